@@ -7,8 +7,9 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import TypeAlias
 
-from raidpoly.algebra.field import Arithmetic, Element, Number, Univariate
+from raidpoly.algebra.field import Arithmetic
 from raidpoly.algebra.univariate import rational_reconstruction
+from raidpoly.algebra.values import Element, Number, Univariate
 
 Bivariate: TypeAlias = list[Univariate]
 Quotient: TypeAlias = tuple[Univariate, Univariate]

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 
 from raidpoly.algebra.curves import Points, candidates, points_on, require_affordable, search_cost
 from raidpoly.algebra.errors import AlgebraError, ConditionError, require_count
-from raidpoly.algebra.field import Arithmetic, FieldLike, Number, show
+from raidpoly.algebra.field import Arithmetic, FieldLike
 from raidpoly.algebra.polynomial import Polynomial
 from raidpoly.algebra.univariate import lagrange
+from raidpoly.algebra.values import Number, show
 
 
 @dataclass(frozen=True)

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 
 from raidpoly.algebra.bivariate import Quotient, least_vanishing, y_roots
 from raidpoly.algebra.errors import AlgebraError
-from raidpoly.algebra.field import Arithmetic, Number
+from raidpoly.algebra.field import Arithmetic
 from raidpoly.algebra.polynomial import Polynomial, RationalFunction
 from raidpoly.algebra.randomness import Randomness
 from raidpoly.algebra.univariate import lagrange, rational_reconstruction, with_roots
+from raidpoly.algebra.values import Number
 
 # In the units of `search_cost`: a few minutes over a word-sized prime.
 MAX_SEARCH_COST = 10**10

@@ -11,7 +11,7 @@ import galois
 import numpy
 
 from raidpoly.algebra.errors import AlgebraError
-from raidpoly.algebra.field import Element, Number, show
+from raidpoly.algebra.values import Element, Number, show
 
 
 class ExtensionArithmetic:

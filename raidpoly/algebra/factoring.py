@@ -10,8 +10,9 @@ from typing import TypeAlias
 from raidpoly.algebra.bivariate import Bivariate, divide_out, trimmed, y_roots
 from raidpoly.algebra.curves import candidates, require_affordable
 from raidpoly.algebra.errors import AlgebraError, ConditionError, require_count
-from raidpoly.algebra.field import Arithmetic, FieldLike, Number, Univariate
+from raidpoly.algebra.field import Arithmetic, FieldLike
 from raidpoly.algebra.list_decoding import plan_search
+from raidpoly.algebra.values import Number, Univariate
 
 MAX_DIVISORS = 2000
 

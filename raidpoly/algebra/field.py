@@ -1,6 +1,5 @@
 """Fields, behind the one interface that lets each algorithm be written once."""
 
-import operator
 import re
 from collections.abc import Iterable, Sequence
 from fractions import Fraction
@@ -9,12 +8,7 @@ from typing import Any, TypeAlias
 import flint
 
 from raidpoly.algebra.errors import AlgebraError
-
-# Callers see plain numbers. Algorithms see the backing library's elements and polynomials, which
-# have python-flint's operators and methods in every field.
-Number: TypeAlias = int | Fraction
-Element: TypeAlias = Any
-Univariate: TypeAlias = Any
+from raidpoly.algebra.values import Element, Number, Univariate, exact, show
 
 MAX_EXTENSION_BITS = 64
 
@@ -114,26 +108,6 @@ class Arithmetic:
                 raise AlgebraError(f"point {index} is {point!r}; give (x, y) pairs") from None
             pairs.append((self.reduce(x), self.reduce(y)))
         return pairs
-
-
-def exact(value: Any) -> Number:
-    """An integer or rational of any library as a plain number. Floats are refused."""
-    if isinstance(value, flint.fmpq):
-        return int(value.p) if value.q == 1 else Fraction(int(value.p), int(value.q))
-    if isinstance(value, Fraction):
-        return value.numerator if value.denominator == 1 else value
-    if isinstance(value, flint.nmod | flint.fmpz_mod):
-        return int(value)
-    try:
-        # A galois element of a large field is an object array, which only `item` unwraps.
-        return operator.index(value.item() if hasattr(value, "item") else value)
-    except (TypeError, ValueError):
-        raise AlgebraError(f"{value!r} is not an exact number; use int or Fraction") from None
-
-
-def show(number: Number) -> str:
-    """Decimal text, free of the interpreter's limit on digits."""
-    return str(flint.fmpq(number.numerator, number.denominator))
 
 
 def _prime_power(order: int | str) -> tuple[int, int]:

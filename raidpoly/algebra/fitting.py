@@ -4,8 +4,9 @@ from collections.abc import Iterable, Sequence
 
 from raidpoly.algebra.curves import Curve, candidates, require_affordable, search_cost
 from raidpoly.algebra.errors import ConditionError, require_count
-from raidpoly.algebra.field import Arithmetic, FieldLike, Number, show
+from raidpoly.algebra.field import Arithmetic, FieldLike
 from raidpoly.algebra.polynomial import Polynomial
+from raidpoly.algebra.values import Number, show
 
 
 def fit_curves(

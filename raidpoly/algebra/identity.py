@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from fractions import Fraction
 
 from raidpoly.algebra.errors import AlgebraError, ConditionError, require_count
-from raidpoly.algebra.field import Arithmetic, FieldLike, Number, show
+from raidpoly.algebra.field import Arithmetic, FieldLike
 from raidpoly.algebra.hitting_sets import (
     BinaryTransformation,
     DescartesGenerator,
@@ -19,6 +19,7 @@ from raidpoly.algebra.randomness import (
     probability,
     repetitions,
 )
+from raidpoly.algebra.values import Number, show
 
 MAX_TRIALS = 10**6
 

@@ -17,7 +17,8 @@ from raidpoly.algebra.curves import (
     search_cost,
 )
 from raidpoly.algebra.errors import ConditionError, require_count
-from raidpoly.algebra.field import Arithmetic, FieldLike, Number, Univariate
+from raidpoly.algebra.field import Arithmetic, FieldLike
+from raidpoly.algebra.values import Number, Univariate
 
 _MAX_GUESSES = 8
 _UNAFFORDABLE = 10 * MAX_SEARCH_COST

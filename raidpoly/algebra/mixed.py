@@ -16,10 +16,11 @@ from raidpoly.algebra.curves import (
     search_cost,
 )
 from raidpoly.algebra.errors import ConditionError, require_count
-from raidpoly.algebra.field import Arithmetic, FieldLike, Number
+from raidpoly.algebra.field import Arithmetic, FieldLike
 from raidpoly.algebra.polynomial import Polynomial
 from raidpoly.algebra.randomness import DEFAULT_ERROR_BOUND, Randomness, natural_log, probability
 from raidpoly.algebra.univariate import lagrange, with_roots
+from raidpoly.algebra.values import Number
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,8 @@ from itertools import accumulate, count, islice
 import flint
 
 from raidpoly.algebra.errors import ConditionError
-from raidpoly.algebra.field import Arithmetic, show
+from raidpoly.algebra.field import Arithmetic
+from raidpoly.algebra.values import show
 
 _MAX_LOGARITHM_FACTOR_BITS = 40
 

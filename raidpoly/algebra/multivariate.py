@@ -8,10 +8,11 @@ from functools import partial
 
 from raidpoly.algebra.curves import points_on, require_affordable, search_cost
 from raidpoly.algebra.errors import AlgebraError, ConditionError, require_count
-from raidpoly.algebra.field import Arithmetic, FieldLike, Number
+from raidpoly.algebra.field import Arithmetic, FieldLike
 from raidpoly.algebra.mixed import peel_curves, samples_for_lead
 from raidpoly.algebra.randomness import DEFAULT_ERROR_BOUND, Randomness, probability, repetitions
 from raidpoly.algebra.univariate import lagrange
+from raidpoly.algebra.values import Number
 
 # One path in this many may mislead. Fewer would need longer paths, and more would need more paths.
 _PATHS_PER_FAILURE = 16

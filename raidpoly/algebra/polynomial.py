@@ -4,7 +4,8 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 from raidpoly.algebra.errors import AlgebraError
-from raidpoly.algebra.field import Arithmetic, Field, FieldLike, Number, show
+from raidpoly.algebra.field import Arithmetic, Field, FieldLike
+from raidpoly.algebra.values import Number, show
 
 
 @dataclass(frozen=True, init=False)

@@ -6,9 +6,10 @@ from collections.abc import Iterable, Sequence
 import flint
 
 from raidpoly.algebra.errors import ConditionError, require_count
-from raidpoly.algebra.field import Arithmetic, Element, FieldLike, Number, Univariate
+from raidpoly.algebra.field import Arithmetic, FieldLike
 from raidpoly.algebra.randomness import Randomness
 from raidpoly.algebra.univariate import with_roots
+from raidpoly.algebra.values import Element, Number, Univariate
 
 
 def recover_terms(

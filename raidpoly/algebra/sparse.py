@@ -9,7 +9,7 @@ from itertools import islice
 import flint
 
 from raidpoly.algebra.errors import AlgebraError, ConditionError, require_count
-from raidpoly.algebra.field import Arithmetic, FieldLike, Number, exact
+from raidpoly.algebra.field import Arithmetic, FieldLike
 from raidpoly.algebra.monomials import Encoding, choose_encoding, modular_encoding
 from raidpoly.algebra.power_sums import Recurrence, recover_terms, sparse_arithmetic
 from raidpoly.algebra.randomness import (
@@ -19,6 +19,7 @@ from raidpoly.algebra.randomness import (
     probability,
     repetitions,
 )
+from raidpoly.algebra.values import Number, exact
 
 MAX_DISCOVERED_TERMS = 2000
 # With no stated degree over ℚ: a box of higher degree could not hold its values in memory.

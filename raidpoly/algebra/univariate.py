@@ -2,7 +2,8 @@
 
 from collections.abc import Iterable, Sequence
 
-from raidpoly.algebra.field import Arithmetic, Element, Number, Univariate
+from raidpoly.algebra.field import Arithmetic
+from raidpoly.algebra.values import Element, Number, Univariate
 
 
 def with_roots(arithmetic: Arithmetic, roots: Iterable[Element]) -> Univariate:

@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 
 from raidpoly.algebra import AlgebraError
-from raidpoly.algebra.field import Arithmetic, Element, Number, Univariate
+from raidpoly.algebra.field import Arithmetic
+from raidpoly.algebra.values import Element, Number, Univariate
 from raidpoly.cli.algebra.expression import Expression, Ring
 
 

@@ -6,8 +6,9 @@ from collections.abc import Mapping
 import click
 
 from raidpoly.algebra import AlgebraError, ConditionError, Field, monic_factors, sparse_interpolate
-from raidpoly.algebra.field import Arithmetic, Number
+from raidpoly.algebra.field import Arithmetic
 from raidpoly.algebra.polynomial import format_terms
+from raidpoly.algebra.values import Number
 from raidpoly.cli.algebra.comparison import decide_zero
 from raidpoly.cli.algebra.conventions import (
     AlgebraCommand,

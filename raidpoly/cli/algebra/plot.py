@@ -5,7 +5,7 @@ from decimal import Context
 from html import escape
 
 from raidpoly.algebra import Field, Separation
-from raidpoly.algebra.field import Number
+from raidpoly.algebra.values import Number
 
 _WIDTH = 800
 _LEFT, _RIGHT, _TOP, _BOTTOM = 90, 770, 50, 470

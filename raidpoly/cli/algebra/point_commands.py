@@ -9,7 +9,7 @@ import click
 
 from raidpoly import algebra
 from raidpoly.algebra import AlgebraError, ConditionError, Curve, Field, Polynomial
-from raidpoly.algebra.field import Number
+from raidpoly.algebra.values import Number
 from raidpoly.cli.algebra.conventions import (
     AlgebraCommand,
     counted,

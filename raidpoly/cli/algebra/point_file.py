@@ -4,7 +4,8 @@ from dataclasses import dataclass
 from typing import BinaryIO
 
 from raidpoly.algebra import AlgebraError, Field
-from raidpoly.algebra.field import Arithmetic, Number
+from raidpoly.algebra.field import Arithmetic
+from raidpoly.algebra.values import Number
 from raidpoly.cli.algebra.numerals import decimal_mark, is_numeral, read_number
 from raidpoly.cli.algebra.table import Row, quoted, read_table
 
