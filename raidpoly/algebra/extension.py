@@ -7,11 +7,13 @@ from functools import cache
 from typing import Any
 
 import flint
-import galois
 import numpy
 
 from raidpoly.algebra.errors import AlgebraError
+from raidpoly.algebra.galois_loader import load_galois
 from raidpoly.algebra.values import Element, Number, show
+
+galois = load_galois()
 
 
 class ExtensionArithmetic:

@@ -1,5 +1,10 @@
+import importlib.util
+import os
 import pickle
+import subprocess
+import sys
 from fractions import Fraction
+from pathlib import Path
 
 import pytest
 
@@ -55,3 +60,28 @@ def test_a_pole_is_named():
     assert function(4) == Fraction(1, 2)
     with pytest.raises(AlgebraError, match="pole at x = 2"):
         function(2)
+
+
+def test_the_byte_field_works_where_nothing_can_be_written(tmp_path):
+    """As under a unit's or a container's read-only root, where numba has no place for a cache."""
+    script = 'for path; do mount --bind -o ro "$path" "$path" || exit; done; exec "$0" -c "$CODE"'
+    code = "from raidpoly import algebra; print(algebra.interpolate([(0, 7), (2, 0)], field=256))"
+    galois = Path(importlib.util.find_spec("galois").origin).parent
+    places = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR", "TMPDIR"], str(tmp_path))
+    done = subprocess.run(
+        [
+            "unshare",
+            "--map-root-user",
+            "--mount",
+            "sh",
+            "-c",
+            script,
+            sys.executable,
+            galois,
+            tmp_path,
+        ],
+        env=os.environ | places | {"CODE": code},
+        capture_output=True,
+        text=True,
+    )
+    assert (done.stdout, done.stderr) == ("141*x + 7\n", "")
