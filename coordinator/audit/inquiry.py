@@ -101,8 +101,11 @@ class Inquiry:
             return culprits, "berlekamp-welch"
         if self._segment.layout.record or not separation.may_separate(self._profile, fingerprints):
             return None, "digests"
+        groups = await asyncio.to_thread(separation.groups, self._profile, fingerprints)
+        if groups is None:
+            return None, "digests"
         self._ledger.used("mixed-data")
-        self._groups = await asyncio.to_thread(separation.groups, self._profile, fingerprints)
+        self._groups = groups
         for group in sorted(self._groups, key=lambda g: -sum(map(self._has_true_footer, g))):
             # k true shards fix the codeword, and with it the whole group.
             sample = group[: self._profile.k]

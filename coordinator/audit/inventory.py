@@ -9,6 +9,7 @@ import secrets
 from collections.abc import AsyncIterator, Awaitable, Callable
 
 from coordinator.audit.caller import Caller
+from coordinator.audit.fallback import falling_back
 from coordinator.catalog import inventory, segments
 from coordinator.catalog.catalog import Catalog
 from coordinator.catalog.inventory import Judged, Standing
@@ -31,19 +32,25 @@ SUSPECTS_PER_STEP = 512
 Pause = Callable[[], Awaitable[None]]
 
 
-def draw_exact_point() -> list[bytes]:
-    """The one point at which Bläser and Engels' randomised test evaluates a polynomial. Blocks."""
-    from raidpoly.algebra import sparse_zero_test
+def draw_exact_point() -> list[bytes] | None:
+    """The one point at which Bläser and Engels' randomised test evaluates a polynomial.
 
-    # The values come over the network, so take the point that the test asks about as its witness.
-    test = sparse_zero_test(
-        lambda *_: False,
-        variables=NAME_BITS,
-        terms=EXACT_MAX_TERMS,
-        error_bound=EXACT_MISS_PROBABILITY,
-    )
-    assert test.witness is not None
-    return [to_bytes(coordinate) for coordinate in test.witness]
+    None if the algebra fails. Blocks.
+    """
+    with falling_back("The exact inventory test"):
+        from raidpoly.algebra import sparse_zero_test
+
+        # The values come over the network, so take the point that the test asks about as its
+        # witness.
+        test = sparse_zero_test(
+            lambda *_: False,
+            variables=NAME_BITS,
+            terms=EXACT_MAX_TERMS,
+            error_bound=EXACT_MISS_PROBABILITY,
+        )
+        assert test.witness is not None
+        return [to_bytes(coordinate) for coordinate in test.witness]
+    return None
 
 
 class DiskInventory:
@@ -69,7 +76,10 @@ class DiskInventory:
 
         When there are too many to interpolate, the missing are sought only if `every_missing`.
         """
-        if (suspects := await self._interpolate()) is not None:
+        suspects = None
+        with falling_back("The inventory polynomial"):
+            suspects = await self._interpolate()
+        if suspects is not None:
             yield await self._confirm(suspects)
             return
         self.result.method = "listing"

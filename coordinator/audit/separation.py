@@ -1,8 +1,10 @@
 """What the algebra makes of one segment's fingerprints. No I/O."""
 
+import contextlib
 import threading
 from collections.abc import Iterable, Mapping
 
+from coordinator.audit.fallback import falling_back
 from raidpoly.codec import Buffer, DecodeError
 from raidpoly.codec.fingerprint import FINGERPRINT_BYTES
 from raidpoly.profile import Profile
@@ -24,11 +26,11 @@ def culprits(profile: Profile, fingerprints: Fingerprints) -> list[int] | None:
     """
     if len(fingerprints) <= profile.k:
         return None
-    try:
+    with falling_back("Berlekamp-Welch"), contextlib.suppress(DecodeError):
         damaged = codec_for(profile).correct(_spread(profile, fingerprints, fingerprints)).damaged
-    except DecodeError:
-        return None
-    return damaged if len(fingerprints) - len(damaged) > profile.k else None
+        if len(fingerprints) - len(damaged) > profile.k:
+            return damaged
+    return None
 
 
 def may_separate(profile: Profile, fingerprints: Fingerprints) -> bool:
@@ -36,11 +38,18 @@ def may_separate(profile: Profile, fingerprints: Fingerprints) -> bool:
     return len(fingerprints) >= CURVES * (profile.k - 1) + 1 + profile.k + 1
 
 
-def groups(profile: Profile, fingerprints: Fingerprints) -> list[list[int]]:
+def groups(profile: Profile, fingerprints: Fingerprints) -> list[list[int]] | None:
     """Ar–Lipton–Rubinfeld–Sudan: the sets of more than k shards that each lie on one codeword.
 
-    Every group larger than 2(k − 1) + noise is found. Blocks, for seconds on first use.
+    Every group larger than 2(k − 1) + noise is found. None if the algebra fails. Blocks, for
+    seconds on first use.
     """
+    with falling_back("Mixed-data reconstruction"):
+        return _groups(profile, fingerprints)
+    return None
+
+
+def _groups(profile: Profile, fingerprints: Fingerprints) -> list[list[int]]:
     from raidpoly.algebra import AlgebraError, separate_curves
 
     found: list[list[int]] = []

@@ -144,7 +144,9 @@ def _figures(report: AuditReport) -> list[tuple[str, str]]:
     if report.miss_probability:
         exponent = math.ceil(math.log2(report.miss_probability))
         figures.append(("Miss probability", f"at most 2^{exponent} for a damaged shard"))
-    if report.exact:
+    if report.exact and "blaser-engels" not in report.methods:
+        figures.append(("Over ℤ", "not tested; the coordinator's log says why"))
+    elif report.exact:
         zero = sum(inventory.exact == "zero" for inventory in report.inventories)
         disks = count_text(len(report.inventories), "disk")
         figures.append(("Over ℤ", f"the inventory difference is zero on {zero} of {disks}"))
