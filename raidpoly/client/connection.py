@@ -134,15 +134,9 @@ def _profile_credentials() -> Credentials | None:
     """Only a profile chosen by name: the default one usually belongs to another service."""
     if not (profile := os.environ.get("AWS_PROFILE")):
         return None
-    import configparser
+    from raidpoly.client.profiles import ProfileKeysError, profile_keys
 
-    path = os.path.expanduser(os.environ.get("AWS_SHARED_CREDENTIALS_FILE", "~/.aws/credentials"))
-    parser = configparser.ConfigParser(interpolation=None)
     try:
-        parser.read(path)
-    except (configparser.Error, UnicodeError):
-        raise EndpointError(f"{path} is not a credentials file. Mend it.") from None
-    return _credentials(
-        parser.get(profile, "aws_access_key_id", fallback=None),
-        parser.get(profile, "aws_secret_access_key", fallback=None),
-    )
+        return _credentials(*profile_keys(profile))
+    except ProfileKeysError as error:
+        raise EndpointError(str(error)) from None

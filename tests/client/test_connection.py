@@ -74,3 +74,45 @@ def test_a_named_profile_supplies_keys(config, tmp_path, monkeypatch):
 def test_an_endpoint_must_be_a_plain_url(other_keys, endpoint):
     with pytest.raises(EndpointError, match="http://HOST:PORT"):
         discover(endpoint)
+
+
+PROFILE = "# für Ünal\n[store]\naws_access_key_id = A\naws_secret_access_key = hush\n"
+
+
+@pytest.fixture
+def credentials_file(config, tmp_path, monkeypatch):
+    monkeypatch.setenv("AWS_SHARED_CREDENTIALS_FILE", str(tmp_path / "credentials"))
+    monkeypatch.setenv("AWS_PROFILE", "store")
+    return tmp_path / "credentials"
+
+
+@pytest.mark.parametrize("line_end", ["\n", "\r\n", "\r"])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-32", "cp1252"])
+def test_a_credentials_file_is_read_however_it_was_saved(credentials_file, encoding, line_end):
+    credentials_file.write_bytes(PROFILE.replace("\n", line_end).encode(encoding))
+    assert discover(ELSEWHERE).credentials == ("A", "hush")
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        (None, "AWS_PROFILE names the profile 'store', but .*credentials cannot be read"),
+        (PROFILE.replace("store", "stor"), "AWS_PROFILE .*'store'.* profiles are: 'stor'"),
+        (PROFILE.replace("[", "[profile "), r"no \[store\].*'profile store'"),
+        ("[store]\nregion = here\n", "has no aws_access_key_id"),
+        (PROFILE.replace("_secret", "_secrte"), "has no aws_secret_access_key"),
+        (PROFILE.replace("key = hush", "key hush"), "line 4 is neither"),
+        (PROFILE.replace("[store]\n", ""), "line 2 comes before"),
+        (PROFILE * 2, "line 6 repeats"),
+        (PROFILE + "  region = here\n", "indent"),
+        (PROFILE.replace("A", '"A"'), "quotes"),
+    ],
+)
+def test_a_profile_that_gives_no_keys_says_why_and_shows_no_secret(
+    credentials_file, content, cause
+):
+    if content:
+        credentials_file.write_text(content)
+    with pytest.raises(EndpointError, match=cause) as raised:
+        discover(ELSEWHERE)
+    assert "hush" not in str(raised.value)
