@@ -10,8 +10,8 @@ from raidpoly.cli.local import interrupt_on_signals
 from raidpoly.cli.options import json_option
 from raidpoly.cli.output import echo, paint, print_json, safe, size_text
 from raidpoly.client.client import Client
-from raidpoly.local.demo import MIN_BYTES, PROFILE, SETTINGS, Demo, file_digest, sample_file
-from raidpoly.local.launcher import throwaway_cluster
+from raidpoly.errors import RaidpolyError
+from raidpoly.local.demo import MIN_BYTES, PROFILE, Demo, demo_cluster, file_digest, sample_file
 from raidpoly.reports.local import DemoReport, Scene
 from raidpoly.wording import count_text
 
@@ -34,7 +34,7 @@ def demo(file: str | None, as_json: bool) -> None:
     """Watch FILE survive dead nodes and damaged disks on a throwaway six-node cluster.
 
     FILE is only read, and defaults to a library from this installation. Your own cluster is not
-    touched, and nothing is left behind.
+    touched, and nothing is left behind but the logs of a demo that fails.
     """
     path = Path(file) if file else sample_file()
     if not path.is_file() or (size_bytes := path.stat().st_size) < MIN_BYTES:
@@ -50,7 +50,7 @@ def demo(file: str | None, as_json: bool) -> None:
         echo(paint(f"SHA-256 {sha256}", "dim"))
         echo("Starting a throwaway cluster: six nodes and a coordinator, each a real process.")
 
-    with throwaway_cluster(PROFILE, allow_faults=True, settings=SETTINGS) as cluster:
+    with demo_cluster() as cluster:
 
         async def play(store: Client) -> None:
             async for scene in Demo(cluster, store, path, sha256).scenes():
@@ -59,17 +59,17 @@ def demo(file: str | None, as_json: bool) -> None:
                     _show(len(scenes), scene)
 
         with_client(cluster.connection, play)
+        ok = all(scene.ok for scene in scenes)
+        if as_json:
+            name = click.format_filename(path)
+            print_json(DemoReport(ok=ok, file=name, sha256=sha256, scenes=scenes))
+        if not ok:
+            raise RaidpolyError("A step of the demo went wrong. Please report its output and logs.")
 
-    ok = all(scene.ok for scene in scenes)
-    if as_json:
-        name = click.format_filename(path)
-        print_json(DemoReport(ok=ok, file=name, sha256=sha256, scenes=scenes))
-    elif ok:
+    if not as_json:
         echo()
         echo(paint("Every read returned the original bytes.", "green", bold=True))
         echo("The cluster has been removed. To start one of your own: raidpoly up")
-    if not ok:
-        raise click.ClickException("A step of the demo went wrong. Please report its output.")
 
 
 def _show(number: int, scene: Scene) -> None:

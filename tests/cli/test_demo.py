@@ -1,5 +1,8 @@
 import hashlib
 import os
+import re
+
+import pytest
 
 from raidpoly.local.demo import MIN_BYTES
 from tests.rig import noise
@@ -21,3 +24,25 @@ def test_the_smallest_file_survives_and_a_smaller_is_refused(cli, tmp_path):
     assert scenes[4]["states"] == ["damaged"] * 6
     path.write_bytes(data[1:])
     assert f"{MIN_BYTES} bytes" in cli("demo", path, status=2).stderr
+
+
+@pytest.mark.parametrize(
+    ("fault", "logged"),
+    [
+        ("sys.exit('this node is broken')", "this node is broken"),
+        ("os.rename = os.replace = os.link = None", "TypeError"),
+    ],
+    ids=["at the start", "on the way"],
+)
+def test_a_failed_demo_keeps_the_logs_that_it_points_to(cli, tmp_path, fault, logged):
+    (scratch := tmp_path / "scratch").mkdir()
+    (tmp_path / "sitecustomize.py").write_text(
+        f"import os, sys\nif 'nodes' in sys.orig_argv:\n    {fault}\n"
+    )
+    env = {"TMPDIR": str(scratch), "PYTHONPATH": str(tmp_path)}
+    paths = re.findall(rf"{scratch}[^\s)]*", cli("demo", env=env, status=1).stderr)
+    (kept,) = scratch.iterdir()
+    assert paths and all(os.path.exists(path) for path in paths if "/disks/" not in path)
+    assert any(path.startswith(str(kept)) for path in paths)
+    assert {path.suffix for path in kept.iterdir()} == {".log"}
+    assert any(logged in path.read_text() for path in kept.iterdir())
