@@ -14,6 +14,7 @@ from raidpoly.cli.batch import Batch
 from raidpoly.cli.options import ADDRESS, Address, json_option, pass_connection
 from raidpoly.client.client import Client
 from raidpoly.client.connection import Connection
+from raidpoly.client.own_files import own_files
 from raidpoly.client.parts import Source
 from raidpoly.client.trees import Item, keys_for, walk
 
@@ -33,7 +34,7 @@ def put(connection: Connection, paths: tuple[str, ...], target: Address, as_json
     """Store files, directory trees, or standard input (-).
 
     One PATH is stored as KEY. With several, with no KEY, or with a KEY that ends in a slash, each
-    keeps its own name. A missing bucket is created.
+    keeps its own name. A missing bucket is created. The cluster's own home and disks are left out.
 
     \b
       raidpoly put report.pdf docs              docs/report.pdf
@@ -67,16 +68,18 @@ def put(connection: Connection, paths: tuple[str, ...], target: Address, as_json
             batch.count(await send(stdin, target.key))
             return
         roots = list(zip(map(Path, paths), keys, strict=True))
+        own = await own_files(connection)
         if len(roots) == 1 and not os.path.isdir(paths[0]):
-            batch.total = os.path.getsize(paths[0]) or None
-            batch.count(await send(*roots[0]))
+            for item in walk(*roots[0], own, batch.skip):
+                batch.total = item.size_bytes or None
+                batch.count(await send(item.path, item.key))
             return
         if sys.stderr.isatty():
-            batch.total = sum(item.size_bytes for root in roots for item in walk(*root))
+            batch.total = sum(item.size_bytes for root in roots for item in walk(*root, own))
 
         async def items() -> AsyncIterator[Item]:
             for path, key in roots:
-                for item in walk(path, key, batch.skip, batch.fail):
+                for item in walk(path, key, own, batch.skip, batch.fail):
                     yield item
                     await asyncio.sleep(0)
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from raidpoly.client.client import Client
 from raidpoly.client.errors import NotFoundError
 from raidpoly.client.info import Entry
+from raidpoly.client.own_files import OwnFiles
 
 
 class Item(NamedTuple):
@@ -41,10 +42,14 @@ def as_prefix(key: str) -> str:
 def walk(
     root: Path,
     key: str,
+    own: OwnFiles,
     skipped: Callable[[Path, str], None] = lambda *_: None,
     failed: Callable[[Path, OSError], None] = lambda *_: None,
 ) -> Iterator[Item]:
     """The files at or below a path. Links to files are followed, and links to directories not."""
+    if reason := own.reason(root, resolve=True):
+        skipped(root, reason)
+        return
     if not root.is_dir():
         yield Item(root, key, root.stat().st_size)
         return
@@ -57,14 +62,18 @@ def walk(
                 for entry in entries:
                     empty, path = False, Path(entry.path)
                     try:
-                        if entry.is_dir(follow_symlinks=False):
+                        is_directory = entry.is_dir(follow_symlinks=False)
+                        if not is_directory and not entry.is_file():
+                            link = "it is a link, and not to a file"
+                            skipped(
+                                path, link if entry.is_symlink() else "it is not a regular file"
+                            )
+                        elif reason := own.reason(path, resolve=entry.is_symlink()):
+                            skipped(path, reason)
+                        elif is_directory:
                             pending.append((path, f"{prefix}{entry.name}/"))
-                        elif entry.is_file():
-                            yield Item(path, prefix + entry.name, entry.stat().st_size)
-                        elif entry.is_symlink():
-                            skipped(path, "it is a link, and not to a file")
                         else:
-                            skipped(path, "it is not a regular file")
+                            yield Item(path, prefix + entry.name, entry.stat().st_size)
                     except OSError as error:
                         failed(path, error)
         except OSError as error:
