@@ -3,16 +3,21 @@
 import asyncio
 import contextlib
 import logging
+import re
 import socket
 from collections.abc import Awaitable, Callable
 
 from aiohttp import web
+from aiohttp.http import RawRequestMessage
+from multidict import CIMultiDict, CIMultiDictProxy
 
 from raidpoly.logs import is_not_a_malformed_request
 
 Handler = Callable[[web.BaseRequest], Awaitable[web.StreamResponse]]
 
 CONNECTIONS_PER_REQUEST = 4
+
+_FULL_URL = re.compile(r"(https?)://([^/?#@]+)([/?].*)?", re.IGNORECASE | re.DOTALL)
 
 log = logging.getLogger(__name__)
 log.addFilter(is_not_a_malformed_request)
@@ -31,6 +36,8 @@ class HttpServer(web.Server):
             max_line_size=16 << 10,  # A listing may name three keys, each percent-encoded.
             max_headers=256,
         )
+        make_request = self.request_factory
+        self.request_factory = lambda message, *rest: make_request(_with_bare_path(message), *rest)
         self._max_connections = CONNECTIONS_PER_REQUEST * max_requests
         self._open = 0
         self._idle_milliseconds = min(int(1000 * idle_seconds), 2**31 - 1)
@@ -53,3 +60,24 @@ class HttpServer(web.Server):
     ) -> None:
         super().connection_lost(handler, exc)
         self._open -= 1
+
+
+def _with_bare_path(message: RawRequestMessage) -> RawRequestMessage:
+    """A request line may hold a full URL, whose host then replaces Host: RFC 9112, 3.2.2."""
+    url = _FULL_URL.fullmatch(message.path)
+    if not url:
+        return message
+    scheme, host, path = url.groups("")
+    headers = CIMultiDict(message.headers)
+    default_port = ":443" if scheme.lower() == "https" else ":80"
+    named, sent = (
+        text.lower().removesuffix(default_port) for text in (host, headers.get("Host", ""))
+    )
+    # Another spelling of the same host stays, since it is the one that was signed.
+    if named != sent:
+        headers["Host"] = host
+    return message._replace(
+        path=path if path.startswith("/") else f"/{path}",
+        url=message.url.relative(),
+        headers=CIMultiDictProxy(headers),
+    )

@@ -10,11 +10,13 @@ class RefusedError(RaidpolyError):
 class NoSuchBucketError(RefusedError):
     def __init__(self, bucket: str) -> None:
         super().__init__(f"There is no bucket {bucket!r}. List the buckets with: raidpoly ls")
+        self.bucket = bucket
 
 
 class NoSuchKeyError(RefusedError):
     def __init__(self, bucket: str, key: str) -> None:
         super().__init__(f"There is no object {key!r} in {bucket}. Look with: raidpoly ls {bucket}")
+        self.key = key
 
 
 class NoSuchUploadError(RefusedError):
@@ -42,6 +44,7 @@ class BucketExistsError(RefusedError):
 class BucketNotEmptyError(RefusedError):
     def __init__(self, bucket: str) -> None:
         super().__init__(f"The bucket {bucket} holds objects. Delete them first.")
+        self.bucket = bucket
 
 
 class UnavailableError(RaidpolyError):

@@ -117,18 +117,25 @@ class Signer(NamedTuple):
     scope: str
 
     def request(self, canonical: bytes) -> str:
-        return self._sign(ALGORITHM, hash_payload(canonical))
+        return self._sign(self.text_for(canonical))
+
+    def text_for(self, canonical: bytes) -> bytes:
+        """What AWS calls the string to sign."""
+        return self._text(ALGORITHM, hash_payload(canonical))
 
     def chunk(self, previous: str, chunk_hash: str) -> str:
-        return self._sign(f"{ALGORITHM}-PAYLOAD", f"{previous}\n{EMPTY_PAYLOAD}\n{chunk_hash}")
+        subject = f"{previous}\n{EMPTY_PAYLOAD}\n{chunk_hash}"
+        return self._sign(self._text(f"{ALGORITHM}-PAYLOAD", subject))
 
     def trailer(self, previous: str, trailer_hash: str) -> str:
-        return self._sign(f"{ALGORITHM}-TRAILER", f"{previous}\n{trailer_hash}")
+        return self._sign(self._text(f"{ALGORITHM}-TRAILER", f"{previous}\n{trailer_hash}"))
 
-    def _sign(self, kind: str, subject: str) -> str:
-        text = f"{kind}\n{self.timestamp}\n{self.scope}\n{subject}"
+    def _text(self, kind: str, subject: str) -> bytes:
+        return wire_bytes(f"{kind}\n{self.timestamp}\n{self.scope}\n{subject}")
+
+    def _sign(self, text: bytes) -> str:
         keyed = _keyed(self.key).copy()
-        keyed.update(wire_bytes(text))
+        keyed.update(text)
         return keyed.hexdigest()
 
 

@@ -9,7 +9,7 @@ from aiohttp import web
 from coordinator import pacing
 from coordinator.auth import expiring, version2, version4
 from coordinator.auth.claim import Chain, Claim, Message, same_signature
-from coordinator.auth.errors import AuthenticationError
+from coordinator.auth.errors import AuthenticationError, bad_authorization
 from coordinator.auth.identity import Identity, Role
 from coordinator.catalog import keys, sign_ins
 from coordinator.catalog.catalog import Catalog
@@ -31,7 +31,7 @@ def read_claim(message: Message, now: float) -> Claim:
     authorization = message.headers.get("Authorization")
     in_query = "X-Amz-Algorithm" in message.query, "AWSAccessKeyId" in message.query
     if bool(authorization) + sum(in_query) > 1:
-        raise AuthenticationError("InvalidArgument", "Sign a request in one way, not in two.")
+        raise bad_authorization(authorization, "Sign a request in one way, not in two.")
     if in_query[0]:
         return version4.from_query(message, now)
     if in_query[1]:
@@ -44,7 +44,7 @@ def read_claim(message: Message, now: float) -> Claim:
         return version4.from_header(message, authorization, now)
     if authorization.startswith("AWS "):
         return version2.from_header(message, authorization, now)
-    raise AuthenticationError("InvalidArgument", f"Unknown authorization type. Use {ALGORITHM}.")
+    raise bad_authorization(authorization, f"Unknown authorization type. Use {ALGORITHM}.")
 
 
 class Authenticator:
@@ -70,7 +70,9 @@ class Authenticator:
         ):
             return key.identity, key.secret_key
         raise AuthenticationError(
-            "InvalidAccessKeyId", "The access key is unknown or revoked. See: raidpoly key list"
+            "InvalidAccessKeyId",
+            "The access key is unknown or revoked. See: raidpoly key list",
+            {"AWSAccessKeyId": access_key},
         )
 
     async def authenticate(self, message: Message) -> Caller:

@@ -1,12 +1,13 @@
 """What a request says about its signer, before the key is known."""
 
 import hmac
+import time
 from collections.abc import Callable
 from typing import NamedTuple
 
 from multidict import MultiMapping
 
-from coordinator.auth.errors import AuthenticationError
+from coordinator.auth.errors import AuthenticationError, Fields
 from raidpoly.signing import Signer, wire_bytes
 
 MAX_SKEW_SECONDS = 900
@@ -43,20 +44,45 @@ def same_signature(expected: str, given: str) -> bool:
     return hmac.compare_digest(expected.encode(), wire_bytes(given))
 
 
-def mismatch() -> AuthenticationError:
+def mismatch(advice: str, fields: Fields) -> AuthenticationError:
     return AuthenticationError(
-        "SignatureDoesNotMatch",
-        "The signature does not match. Check the secret key, and that no proxy alters the request.",
+        "SignatureDoesNotMatch", f"The signature does not match. {advice}", fields
     )
 
 
-def expired() -> AuthenticationError:
-    return AuthenticationError("AccessDenied", "Request has expired. Ask for a new URL.")
+def evidence(signature: str, access_key: str | None = None, **signed: bytes) -> Fields:
+    """What was checked, to compare with what the client signed. Never the right signature."""
+    fields = {"AWSAccessKeyId": access_key, "SignatureProvided": signature}
+    for name, text in signed.items():
+        fields[name] = text.decode(errors="replace")
+        fields[f"{name}Bytes"] = text.hex(" ")
+    return fields
 
 
-def require_fresh(signed_at: float, now: float) -> None:
+def expired(
+    expires_at: float, now: float, lifetime_seconds: int | None = None
+) -> AuthenticationError:
+    fields = {
+        "X-Amz-Expires": lifetime_seconds,
+        "Expires": _iso(expires_at),
+        "ServerTime": _iso(now),
+    }
+    return AuthenticationError("AccessDenied", "Request has expired. Ask for a new URL.", fields)
+
+
+def require_fresh(stated: str, signed_at: float, now: float) -> None:
+    """`stated` is the date as the request gives it. SDKs correct their clocks by this error."""
     if abs(now - signed_at) > MAX_SKEW_SECONDS:
         raise AuthenticationError(
             "RequestTimeTooSkewed",
             "The request's date is more than 15 minutes from the server's. Check both clocks.",
+            {
+                "RequestTime": stated,
+                "ServerTime": _iso(now),
+                "MaxAllowedSkewMilliseconds": 1000 * MAX_SKEW_SECONDS,
+            },
         )
+
+
+def _iso(seconds: float) -> str:
+    return time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(seconds))

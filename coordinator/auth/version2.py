@@ -6,7 +6,7 @@ import re
 
 from coordinator.auth import claim
 from coordinator.auth.claim import Claim, Message
-from coordinator.auth.errors import AuthenticationError
+from coordinator.auth.errors import AuthenticationError, bad_authorization
 from coordinator.dates import parse_http_date
 from raidpoly.signing import UNSIGNED_PAYLOAD, wire_bytes
 
@@ -25,12 +25,13 @@ _SUB_RESOURCES = frozenset(
 def from_header(message: Message, authorization: str, now: float) -> Claim:
     access_key, _, signature = authorization.removeprefix("AWS ").rpartition(":")
     if not (access_key and signature):
-        raise AuthenticationError("InvalidArgument", "Authorization must be AWS KEY:SIGNATURE.")
+        raise bad_authorization(authorization, "Authorization must be AWS KEY:SIGNATURE.")
     date = message.headers.get("Date", "")
-    signed_at = parse_http_date(message.headers.get("x-amz-date", date))
+    stated = message.headers.get("x-amz-date", date)
+    signed_at = parse_http_date(stated)
     if signed_at is None:
         raise AuthenticationError("AccessDenied", "The request needs a valid Date header.")
-    claim.require_fresh(signed_at, now)
+    claim.require_fresh(stated, signed_at, now)
     date = "" if "x-amz-date" in message.headers else date
     return _claim(message, access_key, signature, date, presigned=False)
 
@@ -40,18 +41,22 @@ def from_query(message: Message, now: float) -> Claim:
     if not signature or not re.fullmatch("[0-9]{1,12}", expires):
         raise AuthenticationError("AccessDenied", "A presigned URL needs Signature and Expires.")
     if now > int(expires):
-        raise claim.expired()
+        raise claim.expired(int(expires), now)
     return _claim(message, message.query["AWSAccessKeyId"], signature, expires, presigned=True)
 
 
 def _claim(message: Message, access_key: str, signature: str, date: str, presigned: bool) -> Claim:
     def verify(secret_key: str) -> None:
-        for resource in _resources(message):
-            text = f"{_preamble(message, date, presigned)}{resource}"
-            digest = hmac.digest(wire_bytes(secret_key), wire_bytes(text), "sha1")
+        preamble = _preamble(message, date, presigned)
+        texts = [wire_bytes(preamble + resource) for resource in _resources(message)]
+        for text in texts:
+            digest = hmac.digest(wire_bytes(secret_key), text, "sha1")
             if claim.same_signature(base64.b64encode(digest).decode(), signature):
                 return
-        raise claim.mismatch()
+        raise claim.mismatch(
+            "Check the secret key, and that no proxy alters the request.",
+            claim.evidence(signature, access_key, StringToSign=texts[0]),
+        )
 
     payload_hash = message.headers.get("x-amz-content-sha256", UNSIGNED_PAYLOAD)
     return Claim(access_key, payload_hash, verify)

@@ -31,7 +31,7 @@ def from_header(message: Message, authorization: str, now: float) -> Claim:
         timestamp = time.strftime("%Y%m%dT%H%M%SZ", time.gmtime(date))
     if timestamp is None or (signed_at := _parse_timestamp(timestamp)) is None:
         raise AuthenticationError("AccessDenied", "The request needs a valid x-amz-date header.")
-    claim.require_fresh(signed_at, now)
+    claim.require_fresh(timestamp, signed_at, now)
     payload_hash = headers.get("x-amz-content-sha256", signing.EMPTY_PAYLOAD)
     return _claim(message, fields[1], fields[2], fields[3], timestamp, payload_hash, False, code)
 
@@ -51,7 +51,7 @@ def from_query(message: Message, now: float) -> Claim:
     if int(lifetime) > MAX_EXPIRY_SECONDS:
         raise AuthenticationError(code, "X-Amz-Expires may be at most a week (604800 seconds).")
     if now > signed_at + int(lifetime):
-        raise claim.expired()
+        raise claim.expired(signed_at + int(lifetime), now, int(lifetime))
     if signed_at > now + claim.MAX_SKEW_SECONDS:
         raise AuthenticationError("AccessDenied", "The URL is not valid yet. Check the clocks.")
     payload_hash = query.get("X-Amz-Content-Sha256") or message.headers.get(
@@ -78,25 +78,41 @@ def _claim(
     scope, headers, names = parts[2], message.headers, signed_names.split(";")
     if len(set(names)) < len(names):  # Each repeat would cost another copy of the value.
         raise AuthenticationError(malformed_code, "SignedHeaders names a header twice.")
-    for name in "host", *map(str.lower, headers):
-        # The payload's hash is in the canonical request whether it is listed or not.
-        must_sign = name == "host" or (name[:6] == "x-amz-" and name != "x-amz-content-sha256")
-        if must_sign and name not in names:
-            raise AuthenticationError("AccessDenied", f"The header {name!a} must be signed.")
+    required = {"host", *(name for name in map(str.lower, headers) if name[:6] == "x-amz-")}
+    # The payload's hash is in the canonical request whether it is listed or not.
+    if unsigned := sorted(required.difference(names, ["x-amz-content-sha256"])):
+        raise AuthenticationError(
+            "AccessDenied",
+            f"The header {unsigned[0]!a} must be signed.",
+            {"HeadersNotSigned": ", ".join(unsigned)},
+        )
 
     def verify(secret_key: str) -> Chain:
         signer = signing.Signer(signing.signing_key(secret_key, scope), timestamp, scope)
         values = [(name, ",".join(headers.getall(name, ()))) for name in names]
         query = signing.canonical_query(message.raw_query, "X-Amz-Signature" if presigned else None)
 
+        def canonical(path: str) -> bytes:
+            return signing.canonical_request(message.method, path, query, values, payload_hash)
+
         def signs(path: str) -> bool:
-            request = signing.canonical_request(message.method, path, query, values, payload_hash)
-            return claim.same_signature(signer.request(request), signature)
+            return claim.same_signature(signer.request(canonical(path)), signature)
 
         # Some clients send a path less escaped than the one they sign. Both name the same key.
         path = message.raw_path
         if not (signs(path) or signs(quote(unquote_to_bytes(signing.wire_bytes(path))))):
-            raise claim.mismatch()
+            request = canonical(path)
+            raise claim.mismatch(
+                "Check the secret key. If it is right, the likely cause is a proxy that changed "
+                f"the Host header, which arrived as {headers.get('Host', '')[:300]!a}. "
+                "For nginx, set: proxy_set_header Host $http_host;",
+                claim.evidence(
+                    signature,
+                    parts[1],
+                    StringToSign=signer.text_for(request),
+                    CanonicalRequest=request,
+                ),
+            )
         return Chain(signer, signature)
 
     return Claim(parts[1], payload_hash, verify)

@@ -145,10 +145,15 @@ class Store:
             lambda tx: uploads.remove(tx, uploads.get(tx.sql, bucket, key, upload).id)
         )
 
-    async def set_tags(self, bucket: str, key: str, tags: dict[str, str]) -> None:
-        await self.amend(
-            bucket, key, lambda old: replace(old, attributes=replace(old.attributes, tags=tags))
-        )
+    async def set_tags(
+        self, bucket: str, key: str, tags: dict[str, str], condition: Condition | None = None
+    ) -> None:
+        def edit(old: ObjectRecord) -> ObjectRecord:
+            if condition:
+                condition(old)
+            return replace(old, attributes=replace(old.attributes, tags=tags))
+
+        await self.amend(bucket, key, edit)
 
     async def amend(
         self, bucket: str, key: str, edit: Callable[[ObjectRecord], ObjectRecord]

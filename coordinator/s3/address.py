@@ -1,13 +1,15 @@
 """Which bucket and key a URL names. It is decoded once and never normalised."""
 
 import re
+from collections import Counter
 from typing import NamedTuple
 from urllib.parse import unquote_to_bytes
 
 from coordinator.errors import NoSuchBucketError
-from coordinator.s3.errors import S3Error, not_implemented
+from coordinator.s3.errors import S3Error, invalid_argument, not_implemented
 from raidpoly.signing import wire_bytes
 
+SOURCE_HEADER = "x-amz-copy-source"
 MAX_KEY_BYTES = 1024
 MAX_QUERY_FIELDS = 128
 BUCKET_NAME_RULE = (
@@ -37,12 +39,12 @@ def bucket_in_host(host: str, domain: str) -> str:
 
 def parse_path(raw_path: str, host_bucket: str = "") -> Address:
     if not raw_path.startswith("/"):
-        raise _unparsable()
+        raise _unparsable(raw_path)
     if host_bucket:
         return Address(host_bucket, check_key(decode(raw_path[1:])))
     bucket, slash, key = raw_path[1:].partition("/")
     if slash and not bucket:
-        raise _unparsable()
+        raise _unparsable(raw_path)
     return Address(decode(bucket), check_key(decode(key)))
 
 
@@ -53,7 +55,8 @@ def parse_query(raw_query: str) -> dict[str, str]:
     query = {decode(name): decode(value) for name, _, value in fields}
     # A signature sorts the fields, so it could not tell which of two values came last.
     if len({name.lower() for name in query}) < len(fields) or len(query) > MAX_QUERY_FIELDS:
-        raise S3Error("InvalidArgument", "The query repeats a parameter, or has too many.")
+        ((name, _),) = Counter(decode(name).lower() for name, _, _ in fields).most_common(1)
+        raise invalid_argument(name, None, "The query repeats a parameter, or has too many.")
     return query
 
 
@@ -61,11 +64,14 @@ def parse_copy_source(header: str) -> Address:
     path, _, query = header.partition("?")
     if query:
         require_null_version(parse_query(query).get("versionId", ""))
-    bucket, _, key = decode(path).removeprefix("/").partition("/")
+    # As in S3. s5cmd writes a space as a plus sign, and clients write a plus sign as %2B.
+    bucket, _, key = decode(path.replace("+", " ")).removeprefix("/").partition("/")
     if bucket.startswith("arn:"):
-        raise not_implemented("access points")
+        raise not_implemented("access points", SOURCE_HEADER)
     if not (bucket and key):
-        raise S3Error("InvalidArgument", "x-amz-copy-source must be BUCKET/KEY, URL-encoded.")
+        raise invalid_argument(
+            SOURCE_HEADER, header, f"{SOURCE_HEADER} must be BUCKET/KEY, URL-encoded."
+        )
     if not is_bucket_name(bucket):
         raise NoSuchBucketError(bucket)
     return Address(bucket, check_key(key))
@@ -73,12 +79,18 @@ def parse_copy_source(header: str) -> Address:
 
 def require_null_version(version: str) -> None:
     if version != "null":
-        raise S3Error("InvalidArgument", "Buckets are not versioned: every version id is null.")
+        raise invalid_argument(
+            "versionId", version, "Buckets are not versioned: every version id is null."
+        )
 
 
 def check_key(key: str) -> str:
-    if len(key.encode()) > MAX_KEY_BYTES:
-        raise S3Error("KeyTooLongError", f"A key may be at most {MAX_KEY_BYTES} bytes of UTF-8.")
+    if (size := len(key.encode())) > MAX_KEY_BYTES:
+        raise S3Error(
+            "KeyTooLongError",
+            f"A key may be at most {MAX_KEY_BYTES} bytes of UTF-8.",
+            {"Size": size, "MaxSizeAllowed": MAX_KEY_BYTES},
+        )
     return key
 
 
@@ -88,8 +100,8 @@ def decode(text: str) -> str:
     try:
         return unquote_to_bytes(wire_bytes(text)).decode()
     except UnicodeError:
-        raise _unparsable() from None
+        raise _unparsable(text) from None
 
 
-def _unparsable() -> S3Error:
-    return S3Error("InvalidURI", "Couldn't parse the specified URI.")
+def _unparsable(text: str) -> S3Error:
+    return S3Error("InvalidURI", "Couldn't parse the specified URI.", {"URI": text})

@@ -13,7 +13,7 @@ from coordinator.errors import NoSuchBucketError
 from coordinator.s3 import address, documents
 from coordinator.s3.admission import Admission, Ticket
 from coordinator.s3.call import REQUEST_ID, Call
-from coordinator.s3.errors import S3Error, translate
+from coordinator.s3.errors import S3Error, invalid_argument, translate
 from coordinator.s3.operations import Operation, find_operation, role_for
 from coordinator.s3.reads import SINGLE_WRITE_BYTES
 from coordinator.s3.unsupported import refuse_unsupported_headers
@@ -47,7 +47,7 @@ class S3Api:
                 if _is_large(response):
                     response = await _stream(call, response)
         except Exception as error:
-            response = _refuse(request, request_id, error)
+            response = _refuse(request, request_id, call, error)
         if not response.prepared:
             response.headers[REQUEST_ID] = request_id
             if "Expect" in request.headers and not (call and call.body_read):
@@ -72,7 +72,9 @@ class S3Api:
         if target.bucket and not address.is_bucket_name(target.bucket):
             if operation.name != "CreateBucket":
                 raise NoSuchBucketError(target.bucket)
-            raise S3Error("InvalidBucketName", address.BUCKET_NAME_RULE)
+            raise S3Error(
+                "InvalidBucketName", address.BUCKET_NAME_RULE, {"BucketName": target.bucket}
+            )
         if "versionId" in query:
             address.require_null_version(query["versionId"])
         cluster.pool.require_current_catalog()
@@ -91,7 +93,7 @@ def _headers_of(request: web.BaseRequest, query: dict[str, str]) -> dict[str, st
         name = name.lower()
         if name.startswith("x-amz-") or name in ("content-type", "content-md5"):
             if is_version2:  # Whose header signature does not cover these.
-                raise S3Error("InvalidArgument", f"Send {name!a} as a header.")
+                raise invalid_argument(name, value, f"Send {name!a} as a header.")
             if (name, value) != _PLACEHOLDER:
                 headers.setdefault(name, value)
     return headers
@@ -111,8 +113,10 @@ async def _stream(call: Call, whole: web.StreamResponse) -> web.StreamResponse:
     return response
 
 
-def _refuse(request: web.BaseRequest, request_id: str, error: Exception) -> web.StreamResponse:
-    refusal, transport = translate(error), request.transport
+def _refuse(
+    request: web.BaseRequest, request_id: str, call: Call | None, error: Exception
+) -> web.StreamResponse:
+    refusal, transport = translate(error, call.query if call else {}), request.transport
     is_gone = transport is None or transport.is_closing()
     if isinstance(error, ConnectionError) and is_gone:
         refusal = S3Error("RequestTimeout", "The client went away.")

@@ -19,12 +19,18 @@ from raidpoly.shards.records import Checksum, ObjectRecord, Part
 MIN_PART_BYTES = 5 << 20
 MAX_OBJECT_BYTES = 5 << 40
 
+_MD5 = re.compile("[0-9a-f]{32}")
+
 
 class NamedPart(NamedTuple):
     number: int
     etag: str
     checksums: dict[str, str]
     """By algorithm."""
+
+    def agrees(self, algorithm: str | None, value: str | None) -> bool:
+        """A checksum that the upload did not ask for was checked when its part arrived."""
+        return self.checksums.get(algorithm or "", value) == value
 
 
 class Completion(NamedTuple):
@@ -52,19 +58,29 @@ class Completion(NamedTuple):
         for part in parts[:-1]:
             if part.size < MIN_PART_BYTES:
                 raise S3Error(
-                    "EntityTooSmall", f"Part {part.number} is under 5 MiB, and is not the last."
+                    "EntityTooSmall",
+                    f"Part {part.number} is under 5 MiB, and is not the last.",
+                    {
+                        "ProposedSize": part.size,
+                        "MinSizeAllowed": MIN_PART_BYTES,
+                        "PartNumber": part.number,
+                        "ETag": part.etag,
+                    },
                 )
         size = sum(part.size for part in parts)
         if size > MAX_OBJECT_BYTES:
-            raise S3Error("EntityTooLarge", "An object may be at most 5 TiB.")
+            raise S3Error(
+                "EntityTooLarge",
+                "An object may be at most 5 TiB.",
+                {"ProposedSize": size, "MaxSizeAllowed": MAX_OBJECT_BYTES},
+            )
         if self.size not in (None, size):
             raise S3Error("InvalidRequest", f"The parts come to {size} bytes, not {self.size}.")
-        digests = bytes.fromhex("".join(part.etag for part in parts))
         return ObjectRecord(
             bucket=upload.bucket,
             key=upload.key,
             size=size,
-            etag=f"{hashlib.md5(digests, usedforsecurity=False).hexdigest()}-{len(parts)}",
+            etag=self._etag(),
             modified_ns=time.time_ns(),
             extents=[extent for part in parts for extent in part.extents],
             attributes=upload.details.attributes,
@@ -72,6 +88,32 @@ class Completion(NamedTuple):
             parts=[Part(part.number, part.size, part.checksum) for part in parts],
             upload=upload.id,
         )
+
+    def describes(self, record: ObjectRecord) -> bool:
+        """Whether this is what was asked for when the upload became `record`."""
+        if [part.number for part in self.parts] != [part.number for part in record.parts]:
+            return False
+        checksum = record.checksum
+        algorithm = checksum.algorithm if checksum else None
+        return (
+            all(_MD5.fullmatch(part.etag) for part in self.parts)
+            and self._etag() == record.etag
+            and self.size in (None, record.size)
+            and all(
+                named.agrees(algorithm, part.checksum)
+                for named, part in zip(self.parts, record.parts, strict=True)
+            )
+            and (self._accepts(checksum) if checksum else self.checksum is None)
+        )
+
+    def _etag(self) -> str:
+        digests = bytes.fromhex("".join(part.etag for part in self.parts))
+        return f"{hashlib.md5(digests, usedforsecurity=False).hexdigest()}-{len(self.parts)}"
+
+    def _accepts(self, checksum: Checksum) -> bool:
+        # Some clients leave the count of parts off a composite checksum.
+        values = checksum.value, checksum.value.partition("-")[0]
+        return self.checksum in (None, *((checksum.algorithm, value) for value in values))
 
     def _checksum(self, upload: Upload, parts: list[UploadedPart]) -> Checksum | None:
         algorithm, kind = upload.details.checksum_algorithm, upload.details.checksum_type
@@ -86,9 +128,7 @@ class Completion(NamedTuple):
         if self.checksum_type and self.checksum_type.upper() != kind:
             raise S3Error("BadDigest", f"The upload was created with a {kind} checksum.")
         checksum = checksums.of_parts(algorithm, kind, [(p.checksum or "", p.size) for p in parts])
-        # Some clients leave the count of parts off a composite checksum.
-        accepted = checksum.value, checksum.value.partition("-")[0]
-        if self.checksum and self.checksum[1] not in accepted:
+        if not self._accepts(checksum):
             raise checksums.mismatch(f"object's {algorithm} checksum")
         return checksum
 
@@ -106,13 +146,10 @@ def _parse_part(part: Element) -> NamedPart:
 
 
 def _match(named: NamedPart, part: UploadedPart | None, algorithm: str | None) -> UploadedPart:
-    """A checksum that the upload did not ask for was checked when its part arrived."""
-    if (
-        part is None
-        or part.etag != named.etag
-        or named.checksums.get(algorithm or "", part.checksum) != part.checksum
-    ):
+    if part is None or part.etag != named.etag or not named.agrees(algorithm, part.checksum):
         raise S3Error(
-            "InvalidPart", f"No part {named.number} with that ETag and checksum was uploaded."
+            "InvalidPart",
+            f"No part {named.number} with that ETag and checksum was uploaded.",
+            {"PartNumber": named.number, "ETag": named.etag},
         )
     return part

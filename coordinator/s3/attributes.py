@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping, Sequence
 
 from coordinator.s3.address import decode
-from coordinator.s3.errors import S3Error
+from coordinator.s3.errors import S3Error, invalid_argument
 from raidpoly.shards.records import Attributes
 from raidpoly.signing import wire_bytes
 
@@ -41,10 +41,16 @@ def parse_headers(headers: Mapping[str, str]) -> dict[str, str]:
             if is_metadata:
                 metadata_bytes += size - len(METADATA_PREFIX)
     if metadata_bytes > MAX_METADATA_BYTES:
-        raise S3Error("MetadataTooLarge", f"Metadata may be at most {MAX_METADATA_BYTES} bytes.")
+        raise S3Error(
+            "MetadataTooLarge",
+            f"Metadata may be at most {MAX_METADATA_BYTES} bytes.",
+            {"Size": metadata_bytes, "MaxSizeAllowed": MAX_METADATA_BYTES},
+        )
     if total_bytes > MAX_HEADER_BYTES:
         raise S3Error(
-            "RequestHeaderSectionTooLarge", f"Stored headers may be {MAX_HEADER_BYTES} bytes."
+            "RequestHeaderSectionTooLarge",
+            f"Stored headers may be {MAX_HEADER_BYTES} bytes.",
+            {"MaxSizeAllowed": MAX_HEADER_BYTES},
         )
     if "aws-chunked" in kept.get("content-encoding", "").lower():
         codings = (coding.strip() for coding in kept.pop("content-encoding").split(","))
@@ -56,7 +62,7 @@ def parse_headers(headers: Mapping[str, str]) -> dict[str, str]:
 def header_value(name: str, value: str) -> str:
     """A value that is safe to store and to send back. It may have come from a query."""
     if _CONTROL.search(value) or not _TOKEN.fullmatch(name):
-        raise S3Error("InvalidArgument", f"{name!a} holds a character that no header may.")
+        raise invalid_argument(name, value, f"{name!a} holds a character that no header may.")
     try:
         return wire_bytes(value).decode()
     except UnicodeError:
@@ -68,19 +74,26 @@ def parse_tag_header(headers: Mapping[str, str]) -> dict[str, str]:
     if not header:
         return {}
     fields = (field.partition("=") for field in header.replace("+", " ").split("&") if field)
-    return check_tags([(decode(name), decode(value)) for name, _, value in fields])
+    pairs = [(decode(name), decode(value)) for name, _, value in fields]
+    if len(dict(pairs)) < len(pairs):
+        raise invalid_argument("x-amz-tagging", header, "x-amz-tagging names a tag twice.")
+    return check_tags(pairs)
 
 
 def check_tags(pairs: Sequence[tuple[str, str]]) -> dict[str, str]:
-    tags = dict(sorted(pairs))
-    if len(tags) < len(pairs) or len(tags) > MAX_TAGS:
-        raise S3Error("InvalidTag", f"An object may have {MAX_TAGS} tags, each with its own key.")
-    for name, value in pairs:
+    if len(pairs) > MAX_TAGS:
+        raise S3Error("InvalidTag", f"An object may have at most {MAX_TAGS} tags.")
+    tags = {}
+    for name, value in sorted(pairs):
+        if name in tags:
+            raise S3Error("InvalidTag", "Each tag needs a key of its own.", {"TagKey": name})
+        tags[name] = value
         fits = 0 < len(name) <= MAX_TAG_KEY_LENGTH and len(value) <= MAX_TAG_VALUE_LENGTH
         if not fits or _CONTROL.search(name + value):
             raise S3Error(
                 "InvalidTag",
                 f"A tag's key has 1 to {MAX_TAG_KEY_LENGTH} printable characters, "
                 f"and its value up to {MAX_TAG_VALUE_LENGTH}.",
+                {"TagKey": name, "TagValue": value},
             )
     return tags

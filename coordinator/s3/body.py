@@ -12,7 +12,7 @@ from coordinator.auth.claim import same_signature
 from coordinator.s3 import checksums, documents
 from coordinator.s3.call import Call, number_in
 from coordinator.s3.chunked import ChunkedDecoder
-from coordinator.s3.errors import S3Error, not_implemented
+from coordinator.s3.errors import S3Error, invalid_argument, not_implemented
 from raidpoly.codec import Buffer
 from raidpoly.shards.records import Checksum
 from raidpoly.signing import UNSIGNED_PAYLOAD
@@ -90,13 +90,13 @@ class Body(Digests):
                 if self.size is None:
                     require_uploadable(size)
                 elif size > self.size:
-                    raise pacing.IncompleteBodyError
+                    raise self._wrong_length(size)
                 yield chunk
         call.body_read = True
         if decoder:
             self._take_trailers(decoder.finish())
         if self.size not in (None, size):
-            raise pacing.IncompleteBodyError
+            raise self._wrong_length(size)
 
     def observe(self, data: Buffer) -> None:
         super().observe(data)
@@ -107,12 +107,26 @@ class Body(Digests):
         signed = self._call.caller.payload_hash
         if self._sha256 and not same_signature(self._sha256.hexdigest(), signed.lower()):
             raise S3Error(
-                "XAmzContentSHA256Mismatch", "The body is not the one that was signed. Try again."
+                "XAmzContentSHA256Mismatch",
+                "The body is not the one that was signed. Try again.",
+                {
+                    "ClientComputedContentSHA256": signed,
+                    "S3ComputedContentSHA256": self._sha256.hexdigest(),
+                },
             )
         if self._stated_md5 not in (None, self.etag):
-            raise checksums.mismatch("Content-MD5")
+            # S3 gives the one in hexadecimal and the other in base64.
+            digests = {
+                "ExpectedDigest": self._stated_md5,
+                "CalculatedDigest": checksums.value_of(self._md5),
+            }
+            raise checksums.mismatch("Content-MD5", digests)
         if self._stated and (checksum := self.checksum) and checksum.value != self._stated[1]:
             raise checksums.mismatch(f"{checksum.algorithm} checksum")
+
+    def _wrong_length(self, size: int) -> S3Error:
+        fields = {"NumberBytesExpected": self.size, "NumberBytesProvided": size}
+        return S3Error("IncompleteBody", str(pacing.IncompleteBodyError()), fields)
 
     def _choose_algorithm(self, required: str | None) -> str | None:
         sent = self._stated[0] if self._stated else None
@@ -140,7 +154,11 @@ async def read_document(
     body = Body(call, checksummed=checksummed)
     expected = limit_bytes if body.size is None else min(body.size, limit_bytes)
     call.ticket.reserve(_DOCUMENT_EXPANSION * expected)
-    text = await pacing.gather(body.chunks(), body.size, limit_bytes)
+    try:
+        text = await pacing.gather(body.chunks(), body.size, limit_bytes)
+    except pacing.BodyTooLargeError as error:
+        fields = {"MaxMessageLengthBytes": limit_bytes}
+        raise S3Error("MaxMessageLengthExceeded", str(error), fields) from None
 
     def parse() -> Element:
         body.observe(text)
@@ -152,7 +170,11 @@ async def read_document(
 
 def require_uploadable(size: int) -> None:
     if size > MAX_UPLOAD_BYTES:
-        raise S3Error("EntityTooLarge", "One request may write 5 GiB. Use a multipart upload.")
+        raise S3Error(
+            "EntityTooLarge",
+            "One request may write 5 GiB. Use a multipart upload.",
+            {"ProposedSize": size, "MaxSizeAllowed": MAX_UPLOAD_BYTES},
+        )
 
 
 def _decoder_for(call: Call) -> ChunkedDecoder | None:
@@ -163,10 +185,12 @@ def _decoder_for(call: Call) -> ChunkedDecoder | None:
             raise S3Error("InvalidRequest", "Signed chunks need Signature Version 4.")
         return ChunkedDecoder(chain if _STREAMING[mode] else None)
     if mode.startswith("STREAMING-"):
-        raise not_implemented(f"the payload signature {mode!a}")
+        raise not_implemented(f"the payload signature {mode!a}", "x-amz-content-sha256")
     if mode != UNSIGNED_PAYLOAD and not _SHA256.fullmatch(mode):
-        raise S3Error(
-            "InvalidArgument", "x-amz-content-sha256 must be a SHA-256 or UNSIGNED-PAYLOAD."
+        raise invalid_argument(
+            "x-amz-content-sha256",
+            mode,
+            "x-amz-content-sha256 must be a SHA-256 or UNSIGNED-PAYLOAD.",
         )
     return None
 
@@ -175,5 +199,7 @@ def _parse_md5(header: str | None) -> str | None:
     if header is None:
         return None
     if not re.fullmatch("[A-Za-z0-9+/]{22}==", header):
-        raise S3Error("InvalidDigest", "Content-MD5 must be 16 bytes in base64.")
+        raise S3Error(
+            "InvalidDigest", "Content-MD5 must be 16 bytes in base64.", {"Content-MD5": header}
+        )
     return base64.b64decode(header).hex()

@@ -10,7 +10,7 @@ from coordinator.errors import BucketExistsError
 from coordinator.s3.body import read_document
 from coordinator.s3.call import Call, page_size
 from coordinator.s3.documents import Markup, document, element, escape, respond, timestamp
-from coordinator.s3.errors import S3Error, not_implemented
+from coordinator.s3.errors import S3Error, invalid_argument, not_implemented
 from coordinator.s3.listings import decode_token, encode_token
 from raidpoly.signing import DEFAULT_REGION
 
@@ -20,7 +20,9 @@ MAX_LISTED_BUCKETS = 10_000
 async def list_buckets(call: Call) -> web.StreamResponse:
     limit = page_size(call.query, "max-buckets", MAX_LISTED_BUCKETS)
     if not limit:
-        raise S3Error("InvalidArgument", f"max-buckets must be from 1 to {MAX_LISTED_BUCKETS}.")
+        raise invalid_argument(
+            "max-buckets", "0", f"max-buckets must be from 1 to {MAX_LISTED_BUCKETS}."
+        )
     prefix, after = call.query.get("prefix"), decode_token(call.query.get("continuation-token", ""))
     found = [
         bucket
@@ -50,7 +52,11 @@ async def create_bucket(call: Call) -> web.StreamResponse:
         elif len(setting) or setting.text:
             raise not_implemented(f"the bucket setting {setting.tag[:40]!a}")
     if not re.fullmatch("[!-~]{0,64}", location):
-        raise S3Error("InvalidLocationConstraint", "A region's name is up to 64 ASCII characters.")
+        raise S3Error(
+            "InvalidLocationConstraint",
+            "A region's name is up to 64 ASCII characters.",
+            {"LocationConstraint": location},
+        )
     # As in S3's default region, creating one's own bucket again succeeds and changes nothing.
     with contextlib.suppress(BucketExistsError):
         await call.cluster.store.create_bucket(call.bucket, location=location)

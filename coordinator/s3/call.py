@@ -11,7 +11,7 @@ from coordinator.auth.authenticator import Caller
 from coordinator.cluster import Cluster
 from coordinator.s3.admission import Ticket
 from coordinator.s3.documents import Markup, element
-from coordinator.s3.errors import S3Error
+from coordinator.s3.errors import invalid_argument
 from raidpoly.codec import Buffer
 
 REQUEST_ID = "x-amz-request-id"
@@ -54,10 +54,15 @@ def number_in(fields: Mapping[str, str], name: str) -> int | None:
     if text is None:
         return None
     if not _NUMBER.fullmatch(text):
-        raise S3Error("InvalidArgument", f"{name} must be a whole number, zero or more.")
+        raise invalid_argument(name, text, f"{name} must be a whole number, zero or more.")
     return int(text)
 
 
+def paging_number(fields: Mapping[str, str], name: str) -> int | None:
+    """Some clients send every paging parameter, and leave empty those that they do not mean."""
+    return number_in(fields, name) if fields.get(name) else None
+
+
 def page_size(fields: Mapping[str, str], name: str, most: int = 1000) -> int:
-    asked = number_in(fields, name)
+    asked = paging_number(fields, name)
     return most if asked is None else min(asked, most)

@@ -3,33 +3,46 @@
 import base64
 import functools
 import hashlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Protocol
 
+import xxhash
+
+from coordinator.auth.errors import Fields
 from coordinator.s3.errors import S3Error, not_implemented
 from raidpoly.codec import Buffer
 from raidpoly.shards.records import Checksum
 
 FULL_OBJECT, COMPOSITE = "FULL_OBJECT", "COMPOSITE"
 
-# For each algorithm, the types that a multipart upload may have. The first is the default.
-TYPES = {
-    "CRC32": (COMPOSITE, FULL_OBJECT),
-    "CRC32C": (COMPOSITE, FULL_OBJECT),
-    "CRC64NVME": (FULL_OBJECT,),
-    "SHA1": (COMPOSITE,),
-    "SHA256": (COMPOSITE,),
-}
-HEADERS = {algorithm: f"x-amz-checksum-{algorithm.lower()}" for algorithm in TYPES}
-ALGORITHMS = {header: algorithm for algorithm, header in HEADERS.items()}
-
-_CRC_MODELS = {"CRC32": ("CRC32", 4), "CRC32C": ("CRC32C", 4), "CRC64NVME": ("CRC64-NVME", 8)}
-
 
 class Hasher(Protocol):
     def update(self, data: Buffer, /) -> None: ...
 
     def digest(self) -> bytes: ...
+
+
+# Unlike CRCs, those of an object's parts do not give that of the whole.
+_HASHES: dict[str, Callable[[], Hasher]] = {
+    "MD5": functools.partial(hashlib.md5, usedforsecurity=False),
+    "SHA1": hashlib.sha1,
+    "SHA256": hashlib.sha256,
+    "SHA512": hashlib.sha512,
+    "XXHASH3": xxhash.xxh3_64,
+    "XXHASH64": xxhash.xxh64,
+    "XXHASH128": xxhash.xxh3_128,
+}
+# For each algorithm, the types that a multipart upload may have. The first is the default.
+TYPES = {
+    "CRC32": (COMPOSITE, FULL_OBJECT),
+    "CRC32C": (COMPOSITE, FULL_OBJECT),
+    "CRC64NVME": (FULL_OBJECT,),
+    **dict.fromkeys(_HASHES, (COMPOSITE,)),
+}
+HEADERS = {algorithm: f"x-amz-checksum-{algorithm.lower()}" for algorithm in TYPES}
+ALGORITHMS = {header: algorithm for algorithm, header in HEADERS.items()}
+
+_CRC_MODELS = {"CRC32": ("CRC32", 4), "CRC32C": ("CRC32C", 4), "CRC64NVME": ("CRC64-NVME", 8)}
 
 
 @functools.cache
@@ -58,7 +71,7 @@ class _Crc:
 
 
 def new_hasher(algorithm: str) -> Hasher:
-    return _Crc(algorithm) if algorithm in _CRC_MODELS else hashlib.new(algorithm.lower())
+    return _Crc(algorithm) if algorithm in _CRC_MODELS else _HASHES[algorithm]()
 
 
 def value_of(hasher: Hasher) -> str:
@@ -67,7 +80,9 @@ def value_of(hasher: Hasher) -> str:
 
 def parse_algorithm(name: str) -> str:
     if name.upper() not in TYPES:
-        raise not_implemented(f"the checksum {name!a}; it has {', '.join(TYPES)}")
+        raise not_implemented(
+            f"the checksum {name!a}; it has {', '.join(TYPES)}", "x-amz-checksum-algorithm"
+        )
     return name.upper()
 
 
@@ -103,5 +118,7 @@ def as_fields(checksum: Checksum | None) -> dict[str, str]:
     return {f"Checksum{checksum.algorithm}": checksum.value, "ChecksumType": checksum.type}
 
 
-def mismatch(what: str) -> S3Error:
-    return S3Error("BadDigest", f"The {what} does not match what was received. Send it again.")
+def mismatch(what: str, fields: Fields | None = None) -> S3Error:
+    return S3Error(
+        "BadDigest", f"The {what} does not match what was received. Send it again.", fields
+    )

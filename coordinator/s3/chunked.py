@@ -4,7 +4,7 @@ import hashlib
 import re
 from collections.abc import Iterator
 
-from coordinator.auth.claim import Chain, mismatch, same_signature
+from coordinator.auth.claim import Chain, evidence, mismatch, same_signature
 from coordinator.pacing import IncompleteBodyError
 from coordinator.s3.errors import S3Error
 from raidpoly.signing import hash_payload
@@ -70,7 +70,7 @@ class ChunkedDecoder:
             text = "".join(f"{name}:{value}\n" for name, value in sorted(trailers.items()))
             expected = self._signer.trailer(self._previous, hash_payload(text.encode()))
             if not same_signature(expected, signature):
-                raise mismatch()
+                raise mismatch("The body's trailer was altered.", evidence(signature))
         return trailers
 
     def _take_line(self) -> None:
@@ -95,7 +95,7 @@ class ChunkedDecoder:
         if self._signer:
             expected = self._signer.chunk(self._previous, self._hash.hexdigest())
             if not same_signature(expected, self._signature):
-                raise mismatch()
+                raise mismatch("A chunk of the body was altered.", evidence(self._signature))
             self._previous, self._hash = expected, hashlib.sha256()
 
 

@@ -1,12 +1,24 @@
-"""If-Match and its kin, for reads, writes and the sources of copies."""
+"""If-Match and its kin, for reads, writes, deletes and the sources of copies.
+
+They are judged as RFC 9110 orders in section 13.2.2.
+"""
 
 from collections.abc import Mapping
 
+from coordinator.catalog import buckets, objects
+from coordinator.catalog.database import Sql
 from coordinator.catalog.objects import Condition
 from coordinator.dates import parse_http_date
 from coordinator.errors import NoSuchKeyError
-from coordinator.s3.errors import S3Error, not_implemented
+from coordinator.s3.address import SOURCE_HEADER
+from coordinator.s3.call import Call
+from coordinator.s3.errors import S3Error
 from raidpoly.shards.records import ObjectRecord
+
+MATCH, NONE_MATCH = "If-Match", "If-None-Match"
+UNMODIFIED, MODIFIED = "If-Unmodified-Since", "If-Modified-Since"
+# If-Modified-Since means nothing on a write.
+ON_WRITES = MATCH, NONE_MATCH, UNMODIFIED
 
 
 def quoted(etag: str) -> str:
@@ -17,22 +29,17 @@ def modified_seconds(record: ObjectRecord) -> int:
     return record.modified_ns // 10**9
 
 
-def matches(header: str, etag: str) -> bool:
-    """Clients send ETags with and without quotes."""
-    tags = (tag.strip().removeprefix("W/").strip('"') for tag in header.split(","))
-    return any(tag in ("*", etag) for tag in tags)
+def wanted(headers: Mapping[str, str], record: ObjectRecord) -> bool:
+    """For a read. False when the client has this version already."""
+    unmet = _first_unmet(headers, record)
+    if unmet in (MATCH, UNMODIFIED):
+        raise _failed(unmet)
+    return unmet is None
 
 
-def wanted(headers: Mapping[str, str], record: ObjectRecord, prefix: str = "") -> bool:
-    """False when the client has this version already. The order is RFC 9110's, 13.2.2."""
-    if (tags := headers.get(f"{prefix}if-match")) is not None:
-        if not matches(tags, record.etag):
-            raise failed("If-Match")
-    elif _modified_since(headers.get(f"{prefix}if-unmodified-since"), record):
-        raise failed("If-Unmodified-Since")
-    if (tags := headers.get(f"{prefix}if-none-match")) is not None:
-        return not matches(tags, record.etag)
-    return _modified_since(headers.get(f"{prefix}if-modified-since"), record) is not False
+def require_of_source(headers: Mapping[str, str], record: ObjectRecord) -> None:
+    if unmet := _first_unmet(headers, record, f"{SOURCE_HEADER}-"):
+        raise _failed(f"{SOURCE_HEADER}-{unmet}")
 
 
 def range_applies(headers: Mapping[str, str], record: ObjectRecord) -> bool:
@@ -44,38 +51,59 @@ def range_applies(headers: Mapping[str, str], record: ObjectRecord) -> bool:
 
 
 def for_write(headers: Mapping[str, str], bucket: str, key: str) -> Condition | None:
-    if "if-unmodified-since" in headers:
-        raise not_implemented("If-Unmodified-Since on a write; it has If-Match")
-    match, none_match = headers.get("if-match"), headers.get("if-none-match")
-    if match is None and none_match is None:
+    """For any change to what a key holds, a delete included."""
+    stated = {name: headers[name] for name in map(str.lower, ON_WRITES) if name in headers}
+    if not stated:
         return None
 
     def check(old: ObjectRecord | None) -> None:
-        if match is not None:
-            if old is None:
-                raise NoSuchKeyError(bucket, key)
-            if not matches(match, old.etag):
-                raise failed("If-Match")
-        if none_match is not None and old and matches(none_match, old.etag):
-            raise failed("If-None-Match")
+        if old is None:
+            if "if-match" in stated:
+                raise NoSuchKeyError(bucket, key)  # S3's answer, where HTTP's would be 412.
+        elif unmet := _first_unmet(stated, old):
+            raise _failed(unmet)
 
     return check
 
 
-def for_delete(match: str | None) -> Condition | None:
-    """Deleting nothing succeeds, so that a retried delete does."""
-    if match is None:
-        return None
+async def check_early(call: Call) -> None:
+    """Spares the client an upload that its commit would refuse. Only the commit's check binds."""
+    if condition := for_write(call.headers, call.bucket, call.key):
 
-    def check(old: ObjectRecord | None) -> None:
-        if old and not matches(match, old.etag):
-            raise failed("If-Match")
+        def look_up(sql: Sql) -> ObjectRecord | None:
+            buckets.get(sql, call.bucket)
+            stored = objects.find(sql, call.bucket, call.key)
+            return stored.record if stored else None
 
-    return check
+        condition(await call.cluster.catalog.read(look_up))
 
 
-def failed(condition: str) -> S3Error:
-    return S3Error("PreconditionFailed", f"The object does not meet {condition}.")
+def _first_unmet(headers: Mapping[str, str], record: ObjectRecord, prefix: str = "") -> str | None:
+    if (tags := headers.get(f"{prefix}if-match")) is not None:
+        if not _matches_strongly(tags, record.etag):
+            return MATCH
+    elif _modified_since(headers.get(f"{prefix}if-unmodified-since"), record):
+        return UNMODIFIED
+    if (tags := headers.get(f"{prefix}if-none-match")) is not None:
+        return NONE_MATCH if _matches_weakly(tags, record.etag) else None
+    is_modified = _modified_since(headers.get(f"{prefix}if-modified-since"), record)
+    return MODIFIED if is_modified is False else None
+
+
+def _matches_strongly(header: str, etag: str) -> bool:
+    """Clients send ETags with and without quotes."""
+    return any(tag.strip() in ("*", etag, quoted(etag)) for tag in header.split(","))
+
+
+def _matches_weakly(header: str, etag: str) -> bool:
+    """A client that quotes the asterisk still means not to overwrite."""
+    tags = (tag.strip().removeprefix("W/").strip('"') for tag in header.split(","))
+    return any(tag in ("*", etag) for tag in tags)
+
+
+def _failed(condition: str) -> S3Error:
+    message = f"The object does not meet {condition}."
+    return S3Error("PreconditionFailed", message, {"Condition": condition})
 
 
 def _modified_since(header: str | None, record: ObjectRecord) -> bool | None:

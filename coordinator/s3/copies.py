@@ -11,18 +11,17 @@ from msgspec.structs import replace
 
 from coordinator.auth.identity import Role
 from coordinator.s3 import checksums, conditions, documents, multipart, ranges
-from coordinator.s3.address import Address, parse_copy_source
+from coordinator.s3.address import SOURCE_HEADER, Address, parse_copy_source
 from coordinator.s3.attributes import parse_headers, parse_tag_header
 from coordinator.s3.body import Digests, require_uploadable
 from coordinator.s3.call import Call
 from coordinator.s3.documents import Markup
-from coordinator.s3.errors import S3Error, translate
+from coordinator.s3.errors import S3Error, invalid_argument, translate
 from raidpoly.errors import RaidpolyError
 from raidpoly.shards.records import Attributes, ObjectRecord
 
 log = logging.getLogger(__name__)
 
-SOURCE_HEADER = "x-amz-copy-source"
 # Clients give up on a silent connection after about a minute.
 HEARTBEAT_SECONDS = 5.0
 
@@ -42,7 +41,7 @@ async def copy_object(call: Call) -> web.StreamResponse:
         )
 
     def edit(old: ObjectRecord) -> ObjectRecord:
-        _require_source_conditions(call, old)
+        conditions.require_of_source(headers, old)
         if condition:
             condition(old)
         return replace(old, attributes=attributes(old), modified_ns=time.time_ns())
@@ -50,6 +49,7 @@ async def copy_object(call: Call) -> web.StreamResponse:
     async def copy() -> Markup:
         async with store.open(*source, lambda record: _span(call, record, None)) as opened:
             old = opened.record
+            await conditions.check_early(call)
             chunks = call.ticket.admit_upload(opened.chunks, old.size)
             digests = Digests(algorithm or (old.checksum.algorithm if old.checksum else None))
             async with store.receive(call.bucket, call.key, chunks, digests.observe) as content:
@@ -102,17 +102,14 @@ def _source(call: Call) -> Address:
 def _replaces(call: Call, directive: str) -> bool:
     value = call.headers.get(directive, "COPY").upper()
     if value not in ("COPY", "REPLACE"):
-        raise S3Error("InvalidArgument", f"{directive} must be COPY or REPLACE.")
+        raise invalid_argument(
+            directive, call.headers[directive], f"{directive} must be COPY or REPLACE."
+        )
     return value == "REPLACE"
 
 
-def _require_source_conditions(call: Call, record: ObjectRecord) -> None:
-    if not conditions.wanted(call.headers, record, f"{SOURCE_HEADER}-"):
-        raise conditions.failed("the conditions on the copy's source")
-
-
 def _span(call: Call, record: ObjectRecord, header: str | None) -> tuple[int, int]:
-    _require_source_conditions(call, record)
+    conditions.require_of_source(call.headers, record)
     start, end = ranges.parse_copy_range(header, record.size) if header else (0, record.size)
     require_uploadable(end - start)
     return start, end
@@ -143,7 +140,7 @@ async def _with_heartbeat(call: Call, work: Coroutine[Any, Any, Markup]) -> web.
             outcome = task.result()
         except RaidpolyError as error:
             log.warning("a copy failed: %s", error)
-            outcome = documents.error_document(translate(error), call.id)
+            outcome = documents.error_document(translate(error, call.query), call.id)
         await call.send(documents.encode(outcome))
         return response
     finally:

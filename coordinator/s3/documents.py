@@ -13,6 +13,8 @@ DECLARATION = b'<?xml version="1.0" encoding="UTF-8"?>\n'
 CONTENT_TYPE = "application/xml"
 MAX_DEPTH = 8
 MAX_ELEMENTS = 100_000
+# An error repeats parts of the request, whose headers may come to megabytes.
+MAX_ERROR_FIELD_LENGTH = 8192
 
 _NAMESPACE = "http://s3.amazonaws.com/doc/2006-03-01/"
 # A parser would turn a bare carriage return into a line feed.
@@ -57,7 +59,12 @@ def document(name: str, /, *children: Markup, **fields: Value) -> Markup:
 
 
 def error_document(error: S3Error, request_id: str) -> Markup:
-    return element("Error", Code=error.code, Message=legible(str(error)), RequestId=request_id)
+    fields = {
+        name: legible(str(value)[:MAX_ERROR_FIELD_LENGTH])
+        for name, value in {"Code": error.code, "Message": str(error), **error.fields}.items()
+        if value is not None
+    }
+    return element("Error", **fields, RequestId=request_id, HostId="raidpoly")
 
 
 def encode(root: Markup) -> bytes:

@@ -13,10 +13,8 @@ from coordinator.catalog.objects import Entry
 from coordinator.catalog.uploads import Upload
 from coordinator.s3.call import Call, page_size
 from coordinator.s3.documents import Markup, Value, document, element, escape, respond, timestamp
-from coordinator.s3.errors import S3Error
+from coordinator.s3.errors import invalid_argument
 from coordinator.s3.multipart import parse_upload_id
-
-PARAMETERS = ("prefix", "delimiter", "encoding-type")
 
 # What a page of the longest keys can come to, as rows, as text and as bytes.
 _ITEM_BYTES = 2 << 10
@@ -29,7 +27,9 @@ class _Listing:
         self._call = call
         self._encoding = query.get("encoding-type")
         if self._encoding not in (None, "url"):
-            raise S3Error("InvalidArgument", "encoding-type must be url, or left out.")
+            raise invalid_argument(
+                "encoding-type", self._encoding, "encoding-type must be url, or left out."
+            )
         limit = page_size(query, limit_name)
         call.ticket.reserve(limit * _ITEM_BYTES)
         prefix, delimiter = query.get("prefix", ""), query.get("delimiter", "")
@@ -94,8 +94,11 @@ async def list_objects(call: Call) -> web.StreamResponse:
 
 
 async def list_objects_v2(call: Call) -> web.StreamResponse:
-    if call.query["list-type"] != "2":
-        raise S3Error("InvalidArgument", "list-type must be 2, or left out.")
+    version = call.query["list-type"]
+    if not version:
+        return await list_objects(call)
+    if version != "2":
+        raise invalid_argument("list-type", version, "list-type must be 2, or left out.")
     token, start_after = call.query.get("continuation-token"), call.query.get("start-after")
     request = _Listing(call, decode_token(token) if token else start_after or "")
     page = await request.objects()
@@ -180,4 +183,6 @@ def decode_token(token: str) -> str:
     try:
         return base64.b64decode(token, b"-_", validate=True).decode()
     except ValueError:
-        raise S3Error("InvalidArgument", "The continuation token is not one of ours.") from None
+        raise invalid_argument(
+            "continuation-token", token, "The continuation token is not one of ours."
+        ) from None

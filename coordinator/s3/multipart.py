@@ -9,12 +9,13 @@ from coordinator.catalog.database import Sql
 from coordinator.catalog.uploads import Upload, UploadDetails, UploadedPart
 from coordinator.errors import NoSuchUploadError
 from coordinator.s3 import checksums, conditions, ranges
+from coordinator.s3.address import bucket_in_host
 from coordinator.s3.assembly import Completion
 from coordinator.s3.attributes import parse_attributes
 from coordinator.s3.body import LARGE_DOCUMENT_BYTES, Body, read_document
-from coordinator.s3.call import Call, number_in, page_size
+from coordinator.s3.call import Call, page_size, paging_number
 from coordinator.s3.documents import document, element, legible, respond, timestamp
-from coordinator.s3.errors import S3Error
+from coordinator.s3.errors import S3Error, invalid_argument
 from raidpoly.shards.records import ObjectRecord
 from raidpoly.signing import encode_path
 
@@ -31,6 +32,7 @@ async def create_multipart_upload(call: Call) -> web.StreamResponse:
             "InvalidRequest", f"x-amz-checksum-algorithm must name one that can be {kind!a}."
         )
     details = UploadDetails(parse_attributes(call.headers), algorithm, kind)
+    await conditions.check_early(call)
     upload = await call.cluster.catalog.write(uploads.create, call.bucket, call.key, details)
     result = document(
         "InitiateMultipartUploadResult",
@@ -64,6 +66,12 @@ async def complete_multipart_upload(call: Call) -> web.StreamResponse:
     )
     completion = Completion.parse(root, call.headers)
     store, upload = call.cluster.store, parse_upload_id(call.query["uploadId"])
+
+    def if_made_by_this(record: ObjectRecord) -> ObjectRecord:
+        if not (upload and record.upload == upload and completion.describes(record)):
+            raise NoSuchUploadError
+        return record
+
     try:
         record = await store.complete_upload(
             call.bucket, call.key, upload, completion.assemble, condition
@@ -72,13 +80,14 @@ async def complete_multipart_upload(call: Call) -> web.StreamResponse:
         # A client that missed the answer asks again. The first attempt may have committed and
         # then failed to reach the disks, so the record is written anew before it is acknowledged.
         stored = await call.cluster.catalog.read(objects.find, call.bucket, call.key)
-        if not (stored and upload and stored.record.upload == upload):
+        if not stored:
             raise
-        record = await store.amend(call.bucket, call.key, lambda old: _if_made_by(upload, old))
+        if_made_by_this(stored.record)
+        record = await store.amend(call.bucket, call.key, if_made_by_this)
     return respond(
         document(
             "CompleteMultipartUploadResult",
-            Location=encode_path(f"/{call.bucket}/{call.key}"),
+            Location=_location(call),
             Bucket=call.bucket,
             Key=legible(call.key),
             ETag=conditions.quoted(record.etag),
@@ -95,7 +104,7 @@ async def abort_multipart_upload(call: Call) -> web.StreamResponse:
 
 async def list_parts(call: Call) -> web.StreamResponse:
     limit = page_size(call.query, "max-parts")
-    marker = number_in(call.query, "part-number-marker") or 0
+    marker = paging_number(call.query, "part-number-marker") or 0
     upload_id = parse_upload_id(call.query["uploadId"])
 
     def look_up(sql: Sql) -> tuple[Upload, list[UploadedPart]]:
@@ -135,13 +144,15 @@ async def list_parts(call: Call) -> web.StreamResponse:
 
 async def find_upload(call: Call) -> Upload:
     upload = parse_upload_id(call.query["uploadId"])
-    return await call.cluster.catalog.read(uploads.get, call.bucket, call.key, upload)
+    found = await call.cluster.catalog.read(uploads.get, call.bucket, call.key, upload)
+    await conditions.check_early(call)
+    return found
 
 
 def required_part_number(call: Call) -> int:
     number = ranges.part_number(call.query)
     if number is None:
-        raise S3Error("InvalidArgument", "A part needs its partNumber.")
+        raise invalid_argument("partNumber", None, "A part needs its partNumber.")
     return number
 
 
@@ -150,7 +161,10 @@ def parse_upload_id(text: str) -> bytes:
     return bytes.fromhex(text) if re.fullmatch("([0-9a-f]{2}){1,64}", text) else b""
 
 
-def _if_made_by(upload: bytes, record: ObjectRecord) -> ObjectRecord:
-    if record.upload != upload:
-        raise NoSuchUploadError
-    return record
+def _location(call: Call) -> str:
+    """The object's URL, as the client reaches it."""
+    request = call.request
+    is_secure = request.secure or call.headers.get("x-forwarded-proto", "").startswith("https")
+    is_hosted = bucket_in_host(request.host, call.cluster.settings.domain)
+    path = encode_path(call.key if is_hosted else f"{call.bucket}/{call.key}")
+    return legible(f"{'https' if is_secure else 'http'}://{request.host}/{path}")

@@ -6,9 +6,9 @@ from msgspec.structs import replace
 from coordinator.dates import format_http_date
 from coordinator.s3 import checksums, conditions, ranges
 from coordinator.s3.attributes import CONTENT_HEADERS, header_value
-from coordinator.s3.call import Call, number_in, page_size
+from coordinator.s3.call import Call, page_size, paging_number
 from coordinator.s3.documents import Markup, document, element, leaves, respond
-from coordinator.s3.errors import S3Error
+from coordinator.s3.errors import S3Error, invalid_argument
 from raidpoly.shards.records import ObjectRecord
 
 # Up to this, a body is sent in one write with its headers.
@@ -71,7 +71,7 @@ class _Reply:
         if record.attributes.tags:
             headers["x-amz-tagging-count"] = str(len(record.attributes.tags))
         for name, value in self._call.query.items():
-            if name.startswith("response-") and (header := CONTENT_HEADERS.get(name[9:])):
+            if value and name.startswith("response-") and (header := CONTENT_HEADERS.get(name[9:])):
                 headers[header] = header_value(name, value)
 
 
@@ -99,10 +99,12 @@ async def get_object(call: Call) -> web.StreamResponse:
 
 
 async def get_object_attributes(call: Call) -> web.StreamResponse:
-    names = {name.strip() for name in call.headers.get("x-amz-object-attributes", "").split(",")}
+    asked = call.headers.get("x-amz-object-attributes", "")
+    names = {name.strip() for name in asked.split(",")}
     if not names <= _ATTRIBUTES:
-        raise S3Error(
-            "InvalidArgument",
+        raise invalid_argument(
+            "x-amz-object-attributes",
+            asked,
             f"x-amz-object-attributes lists some of {', '.join(sorted(_ATTRIBUTES))}.",
         )
     record = await call.cluster.store.head(call.bucket, call.key)
@@ -124,7 +126,7 @@ async def get_object_attributes(call: Call) -> web.StreamResponse:
 
 def _object_parts(call: Call, record: ObjectRecord) -> Markup:
     limit = page_size(call.headers, "x-amz-max-parts")
-    marker = number_in(call.headers, "x-amz-part-number-marker") or 0
+    marker = paging_number(call.headers, "x-amz-part-number-marker") or 0
     later = [part for part in record.parts if part.number > marker]
     page = later[:limit]
     field = f"Checksum{record.checksum.algorithm if record.checksum else ''}"

@@ -2,6 +2,7 @@
 
 from aiohttp import web
 
+from coordinator.s3 import conditions
 from coordinator.s3.attributes import check_tags
 from coordinator.s3.body import read_document
 from coordinator.s3.call import Call
@@ -19,10 +20,15 @@ async def put_object_tagging(call: Call) -> web.StreamResponse:
     if tag_set is None:
         raise malformed("it has no TagSet")
     pairs = [(tag.findtext("Key", ""), tag.findtext("Value", "")) for tag in tag_set]
-    await call.cluster.store.set_tags(call.bucket, call.key, check_tags(pairs))
+    await _set_tags(call, check_tags(pairs))
     return web.Response()
 
 
 async def delete_object_tagging(call: Call) -> web.StreamResponse:
-    await call.cluster.store.set_tags(call.bucket, call.key, {})
+    await _set_tags(call, {})
     return web.Response(status=204)
+
+
+async def _set_tags(call: Call, tags: dict[str, str]) -> None:
+    condition = conditions.for_write(call.headers, call.bucket, call.key)
+    await call.cluster.store.set_tags(call.bucket, call.key, tags, condition)

@@ -59,10 +59,10 @@ def refuse_unsupported_headers(headers: Mapping[str, str], owner: str) -> None:
     for name, value in headers.items():
         if name.startswith(_REFUSED_PREFIXES):
             if name not in _UNDERSTOOD:
-                raise not_implemented(f"the header {name!a}")
+                raise not_implemented(f"the header {name!a}", name)
         elif name in _ACCEPTED_VALUES:
             if value and value.lower() not in _ACCEPTED_VALUES[name]:
-                raise not_implemented(f"{name}: {value!a}")
+                raise not_implemented(f"{name}: {value!a}", name)
         elif name in _OWNER_HEADERS and value != owner:
             raise ForbiddenError(f"The bucket's owner is not the one in {name}.")
 
@@ -73,7 +73,12 @@ def probe(sub_resource: str) -> Callable[[Call], Awaitable[web.StreamResponse]]:
         found = NOT_CONFIGURED[sub_resource]
         if isinstance(found, Markup):
             return respond(found)
-        raise S3Error(found, f"The bucket has no {sub_resource} configuration.", status=404)
+        raise S3Error(
+            found,
+            f"The bucket has no {sub_resource} configuration.",
+            {"BucketName": call.bucket},
+            status=404,
+        )
 
     return answer
 

@@ -5,13 +5,14 @@ from xml.etree.ElementTree import Element
 from aiohttp import web
 
 from coordinator.catalog import buckets
+from coordinator.errors import NoSuchKeyError
 from coordinator.s3 import checksums, conditions
 from coordinator.s3.address import check_key, require_null_version
 from coordinator.s3.attributes import parse_attributes
 from coordinator.s3.body import LARGE_DOCUMENT_BYTES, Body, read_document
 from coordinator.s3.call import Call
 from coordinator.s3.documents import document, element, malformed, respond
-from coordinator.s3.errors import S3Error, not_implemented
+from coordinator.s3.errors import S3Error, not_implemented, translate
 
 MAX_DELETES = 1000
 
@@ -22,6 +23,8 @@ async def put_object(call: Call) -> web.StreamResponse:
     condition = conditions.for_write(call.headers, call.bucket, call.key)
     asked = call.headers.get("x-amz-checksum-algorithm")
     body = Body(call, checksums.parse_algorithm(asked) if asked else None)
+    if "expect" in call.headers:  # Otherwise the body is on its way already.
+        await conditions.check_early(call)
     async with store.receive(call.bucket, call.key, body.as_upload(), body.observe) as content:
         body.verify()
         record = await store.put(content, body.etag, attributes, body.checksum, condition)
@@ -30,9 +33,7 @@ async def put_object(call: Call) -> web.StreamResponse:
 
 
 async def delete_object(call: Call) -> web.StreamResponse:
-    if "if-none-match" in call.headers or "if-unmodified-since" in call.headers:
-        raise not_implemented("conditions on a delete other than If-Match")
-    condition = conditions.for_delete(call.headers.get("if-match"))
+    condition = conditions.for_write(call.headers, call.bucket, call.key)
     await call.cluster.store.delete(call.bucket, [call.key], condition)
     return web.Response(status=204)
 
@@ -49,12 +50,13 @@ async def delete_objects(call: Call) -> web.StreamResponse:
         key, version = entry.findtext("Key", ""), entry.findtext("VersionId")
         try:
             _check_entry(entry)
-            if condition := conditions.for_delete(entry.findtext("ETag")):
+            if (etag := entry.findtext("ETag")) is not None:
+                condition = conditions.for_write({"if-match": etag}, call.bucket, key)
                 await store.delete(call.bucket, [key], condition)
             else:
                 together.append(key)
-        except S3Error as error:
-            fields = {"Code": error.code, "Message": str(error)}
+        except (S3Error, NoSuchKeyError) as error:
+            fields = {"Code": translate(error, call.query).code, "Message": str(error)}
             results.append(element("Error", Key=key, VersionId=version, **fields))
         else:
             if not quiet:

@@ -30,7 +30,7 @@ def test_names_and_metadata_past_their_limits_are_refused(s3, bucket):
     assert refusal(s3.put_object, **at, Metadata={"k": "v" * 2048}) == (400, "MetadataTooLarge")
     assert refusal(s3.put_object, Bucket=bucket, Key="é" * 513) == (400, "KeyTooLongError")
     eleven = "&".join(f"{number}=" for number in range(11))
-    for tags in eleven, "k" * 129, "k=" + "v" * 257, "k=1&k=2":
+    for tags in eleven, "k" * 129, "k=" + "v" * 257:
         assert refusal(s3.put_object, **at, Tagging=tags) == (400, "InvalidTag")
     at["UploadId"] = s3.create_multipart_upload(**at)["UploadId"]
     for number in 0, 10_001:

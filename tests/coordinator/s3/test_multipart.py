@@ -111,6 +111,42 @@ def test_completing_again_succeeds_only_while_the_object_is_that_uploads(s3, buc
     assert refusal(s3.complete_multipart_upload, **completion) == (404, "NoSuchUpload")
 
 
+def test_completing_again_with_anything_else_is_refused(s3, bucket):
+    completion = upload(s3, bucket, PARTS[1:], ChecksumAlgorithm="SHA256")
+    one, two = completion["MultipartUpload"]["Parts"]
+    first = s3.complete_multipart_upload(**completion)
+    for parts, extra in [
+        ([one], {}),
+        ([one, two, two | {"PartNumber": 9999}], {}),
+        ([one, two | {"PartNumber": 9999}], {}),
+        ([one, two | {"ETag": one["ETag"]}], {}),
+        ([one, two | {"ETag": "not hexadecimal"}], {}),
+        ([one, two | {"ChecksumSHA256": "other"}], {}),
+        ([one, two], {"ChecksumSHA256": "other"}),
+        ([one, two], {"MpuObjectSize": 1}),
+    ]:
+        again = without_parts(completion) | {"MultipartUpload": {"Parts": parts}} | extra
+        assert refusal(s3.complete_multipart_upload, **again) == (404, "NoSuchUpload")
+    again = s3.complete_multipart_upload(**completion, ChecksumSHA256=first["ChecksumSHA256"])
+    assert again["ETag"] == first["ETag"]
+
+
+def test_the_location_of_a_completed_upload_is_its_url(served, s3, bucket):
+    at = {"Bucket": bucket, "Key": "a b/é"}
+    upload_id = s3.create_multipart_upload(**at)["UploadId"]
+    etag = s3.upload_part(**at, UploadId=upload_id, PartNumber=1)["ETag"]
+    part = f"<Part><PartNumber>1</PartNumber><ETag>{etag}</ETag></Part>"
+    body = f"<CompleteMultipartUpload>{part}</CompleteMultipartUpload>".encode()
+    key, host = "a%20b/%C3%A9", f"{bucket}.localhost:81"
+    for path, headers, origin in [
+        (f"/{bucket}/{key}", {}, served.rig.url),
+        (f"/{key}", {"host": host}, f"http://{host}"),
+        (f"/{key}", {"host": host, "x-forwarded-proto": "https"}, f"https://{host}"),
+    ]:
+        reply = served.request("POST", f"{path}?uploadId={upload_id}", headers, body)
+        assert f"<Location>{origin}{path}</Location>" in reply.body.decode()
+
+
 def test_ten_thousand_parts_complete_in_a_document_over_a_mebibyte(served, s3, bucket, monkeypatch):
     monkeypatch.setattr(assembly, "MIN_PART_BYTES", 0)
     at = without_parts(upload(s3, bucket, [], ChecksumAlgorithm="SHA256"))

@@ -28,7 +28,7 @@ def test_an_unknown_sub_resource_never_falls_through(served, s3, bucket, method)
         "x-amz-acl: public-read",
         "x-amz-grant-read: id=someone",
         "x-amz-storage-class: GLACIER",
-        "x-amz-checksum-xxhash3: AAAAAAAAAAA=",
+        "x-amz-checksum-novel: AAAAAAAAAAA=",
         "x-amz-write-offset-bytes: 4",
     ],
 )
