@@ -49,6 +49,27 @@ def tool(cluster, tmp_path):
 
 
 @pytest.fixture
+def script(tool):
+    """Runs a file of tests/clients/scripts with one more package than the tests have.
+
+    s3fs would hold botocore back, and beside awscrt boto3 no longer uses its own signer.
+    """
+
+    def run(package, name, *arguments, **variables):
+        folder = Path(sys.prefix, "clients", package)
+        if not folder.exists():
+            unfinished = folder.with_suffix(f".{os.getpid()}")
+            env = {name: value for name, value in os.environ.items() if value != os.devnull}
+            install = [sys.executable, "-m", "pip", "install", "--quiet", "--no-compile"]
+            subprocess.run([*install, "--target", unfinished, package], env=env, check=True)
+            unfinished.rename(folder)
+        file = Path(__file__).with_name("scripts") / name
+        return tool(sys.executable, file, *arguments, PYTHONPATH=str(folder), **variables)
+
+    return run
+
+
+@pytest.fixture
 def tree(tmp_path):
     """Names whose order differs by locale and by encoding, and one file for a multipart upload."""
     names = ["a", "a b", "a+b", "a-b/c", "a.b", "a0/b/c", "B", "é", "\uff5a", "😀", "100%", "a&<b>"]

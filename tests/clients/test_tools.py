@@ -3,10 +3,15 @@
 import asyncio
 import io
 import re
+from importlib import resources
+from pathlib import Path
+from urllib.parse import urlsplit
 
 import aiohttp
 
+from coordinator.s3 import checksums
 from raidpoly import signing
+from tests.nginx import proxying
 from tests.rig import MIB, noise
 
 
@@ -89,6 +94,59 @@ def test_pyarrow_writes_parquet_and_reads_columns_by_range(cluster):
         "pyarrow", filesystem=store, columns=["id"], filters=[("id", ">", 2997)]
     )
     assert some.to_pydict() == {"id": [2998, 2999]}
+
+
+def test_s5cmd_moves_the_object_that_it_was_told_to(tool, cluster, tree, tmp_path):
+    s5cmd = ["s5cmd", "--endpoint-url", cluster.endpoint, "--retry-count=0"]
+    tool(*s5cmd, "mb", "s3://s5cmd")
+    tool(*s5cmd, "cp", "--part-size=5", f"{tree}/", "s3://s5cmd/first/")
+    tool(*s5cmd, "mv", "s3://s5cmd/first/a b", "s3://s5cmd/second/a b")
+    tool(*s5cmd, "mv", "s3://s5cmd/first/*", "s3://s5cmd/second/")
+    tool(*s5cmd, "sync", "s3://s5cmd/*", f"{tmp_path}/back/")
+    assert files_in(tmp_path / "back/second") == files_in(tree)
+    assert not (tmp_path / "back/first").exists()
+    tool(*s5cmd, "rm", "s3://s5cmd/*")
+    tool(*s5cmd, "rb", "s3://s5cmd")
+
+
+def test_s3fs_round_trips_and_creates_exclusively(script, tree, tmp_path):
+    script("s3fs", "with_s3fs.py", tree, tmp_path / "back")
+    assert files_in(tmp_path / "back") == files_in(tree)
+
+
+def test_awscrt_round_trips_files_of_every_size(script, boto, tree, tmp_path):
+    boto.create_bucket(Bucket="awscrt")
+    script("awscrt", "with_awscrt.py", tree, tmp_path / "back")
+    assert files_in(tmp_path / "back") == files_in(tree)
+
+
+def test_every_checksum_that_botocore_knows_is_checked_and_told_back(script, cluster, tmp_path):
+    """botocore sends them as headers, and over TLS as trailers."""
+    with proxying(tmp_path / "nginx", cluster.endpoint) as proxy:
+        urls = cluster.endpoint, proxy.url
+        output = script("awscrt", "with_checksums.py", *urls, AWS_CA_BUNDLE=proxy.authority)
+    assert sorted(output.split()) == sorted(2 * list(checksums.TYPES))
+
+
+def test_duckdb_writes_partitions_and_queries_them_by_glob(cluster, boto):
+    import duckdb
+
+    boto.create_bucket(Bucket="duckdb")
+    (httpfs,) = Path(str(resources.files("duckdb_extension_httpfs"))).rglob("*.duckdb_extension")
+    offline = {"autoinstall_known_extensions": False, "autoload_known_extensions": False}
+    with duckdb.connect(config=offline) as db:
+        db.load_extension(str(httpfs))
+        db.execute(
+            f"CREATE SECRET (TYPE s3, KEY_ID '{cluster.access_key}', SECRET '{cluster.secret_key}',"
+            f" ENDPOINT '{urlsplit(cluster.endpoint).netloc}', URL_STYLE 'path', USE_SSL false)"
+        )
+        rows = "SELECT n, ['a b', 'a+b', 'é'][n % 3 + 1] AS kind FROM range(30000) AS numbers(n)"
+        db.execute(f"COPY ({rows}) TO 's3://duckdb/a table' (FORMAT parquet, PARTITION_BY kind)")
+        db.execute(f"COPY ({rows}) TO 's3://duckdb/rows+1.csv.gz'")
+        for source in "a table/*/*.parquet", "rows+1.csv.gz":
+            query = f"SELECT kind, count(*), min(n) FROM 's3://duckdb/{source}' GROUP BY ALL"
+            found = sorted(db.execute(query).fetchall())
+            assert found == [("a b", 10000, 0), ("a+b", 10000, 1), ("é", 10000, 2)]
 
 
 async def test_256_large_uploads_at_once_all_succeed(cluster, boto):
