@@ -8,6 +8,7 @@ import asyncio
 import contextlib
 import functools
 import logging
+import os
 import re
 import threading
 from collections.abc import Callable
@@ -101,6 +102,8 @@ class PostgresDatabase:
         patience_seconds: float = PATIENCE_SECONDS,
     ) -> None:
         self._options = _CONNECTION_DEFAULTS | _parse(url) | _CONNECTION_RULES
+        if _seeks_certificate_in_shut_home(self._options):
+            self._options["sslcert"] = f"{os.devnull}/none"
         self.name = f"{self._options.get('dbname', '')} at {self._options.get('host', 'localhost')}"
         self._stall_seconds = stall_seconds
         self._connections: dict[int, Connection] = {}
@@ -221,6 +224,20 @@ def _parse(url: str) -> dict[str, Any]:
         "The catalog's URL is not like postgresql://USER:PASSWORD@HOST:PORT/DATABASE. "
         "In a password, write @ as %40, / as %2F and % as %25, or give it in PGPASSWORD."
     )
+
+
+def _seeks_certificate_in_shut_home(options: dict[str, Any]) -> bool:
+    """libpq does without a client certificate that is absent, but gives up TLS if it may not look.
+
+    By default it then connects in plain text. systemd's ProtectHome has that effect.
+    """
+    if options.keys() & {"sslcert", "service"} or os.environ.keys() & {"PGSSLCERT", "PGSERVICE"}:
+        return False
+    try:
+        os.stat(os.path.expanduser("~/.postgresql/postgresql.crt"))
+    except OSError as error:
+        return isinstance(error, PermissionError)
+    return False
 
 
 def _require_durable_text(connection: Connection) -> None:
