@@ -7,8 +7,9 @@ spec:
   replicas: 6
   serviceName: raidpoly-nodes
   podManagementPolicy: Parallel
-  # Time for repair to write what a restarted node missed, before the next one stops.
-  minReadySeconds: 60
+  # Kubernetes cannot tell when repair has written what a restarted node missed, so it must not
+  # stop the next one by itself. To roll a change out, see Upgrade in docs/operations.md.
+  updateStrategy: {type: OnDelete}
   selector:
     matchLabels: {app: raidpoly-node}
   template:

@@ -6,10 +6,18 @@ import sys
 
 import yaml
 
-from tests.deploy.site import DEPLOY, ROOT, Site, in_container, instructions, parse_variables
+from tests.deploy.site import (
+    DEPLOY,
+    ROOT,
+    Site,
+    in_container,
+    instructions,
+    parse_variables,
+    runbook,
+)
 from tests.live import wait_for
 from tests.postgres import PASSWORD
-from tests.services import fetch
+from tests.services import fetch, scrape
 
 
 def test_the_dockerfile_builds_and_installs_a_package_with_the_fast_kernel(services, tmp_path):
@@ -102,9 +110,10 @@ async def test_the_manifests_make_a_working_cluster_and_never_format_by_themselv
         assert asked["port"] == port["name"]
         return fetch(site.url(pod, port["containerPort"]) + asked["path"])[0]
 
+    running = {}
     for pod, container in pods.items():
         (services.root / pod / "data").mkdir(parents=True)
-        site.start(pod, container["command"], environment(pod))
+        running[pod] = site.start(pod, container["command"], environment(pod))
     for pod in pods:
         wait_for(
             lambda pod=pod: probe(pod, "startupProbe") == probe(pod, "livenessProbe") == 200, 90
@@ -115,3 +124,20 @@ async def test_the_manifests_make_a_working_cluster_and_never_format_by_themselv
             site.run(pod, in_container("On Kubernetes", "raidpoly-node"), environment(pod))
     await site.require_working("raidpoly-coordinator-0", "raidpoly-coordinator-1", secret)
     assert {probe(pod, "readinessProbe") for pod in pods} == {200}
+
+    # Only the runbook replaces a node, and it goes on once the node has all that it missed.
+    assert nodes["spec"]["updateStrategy"] == {"type": "OnDelete"}
+    login = {
+        "AWS_ENDPOINT_URL": site.url("raidpoly"),
+        "AWS_ACCESS_KEY_ID": secret["RAIDPOLY_ACCESS_KEY"],
+        "AWS_SECRET_ACCESS_KEY": secret["RAIDPOLY_SECRET_KEY"],
+    }
+    pod = "raidpoly-node-0"
+    running[pod].stop()
+    services.run("raidpoly", "put", DEPLOY / "compose.yaml", "missed", env=login)
+    (wait,) = re.findall(r"until raidpoly .*", *runbook("Upgrade on Kubernetes"))
+    services.run("raidpoly", "status", env=login, status=1)
+    assert site.start(pod, pods[pod]["command"], environment(pod)).url
+    services.run("bash", "-c", wait.replace("sleep 5", "sleep 0.5"), env=login)
+    metrics = scrape(site.url("raidpoly"), secret["RAIDPOLY_METRICS_TOKEN"])
+    assert metrics['raidpoly_failures_survived{domain="disk"}'] == 2
