@@ -10,6 +10,8 @@ from coordinator.background import Background
 from coordinator.catalog import members
 from coordinator.catalog.catalog import Catalog
 from coordinator.catalog.location import open_database
+from coordinator.catalog_watch import connect_trust
+from coordinator.errors import UnavailableError
 from coordinator.jobs import Jobs
 from coordinator.objects.store import Store
 from coordinator.pool.pool import Pool
@@ -44,6 +46,12 @@ class Cluster:
     def is_ready(self) -> bool:
         return self.background.catalog_reachable and not self.pool.outdated_by
 
+    def require_proven_catalog(self) -> None:
+        """Only a disk can show that a catalog was restored from an old backup."""
+        self.pool.require_current_catalog()
+        if not self.pool.comebacks and self.pool.disks:
+            raise UnavailableError("No disk has answered yet. Start the nodes, and try again.")
+
     async def follow_usage(self) -> None:
         """Placement counts its own writes meanwhile, so a long census is taken less often."""
         started = time.monotonic()
@@ -70,6 +78,7 @@ async def open_cluster(settings: Settings) -> AsyncIterator[Cluster]:
         stack.push_async_callback(catalog.close)
         pool = Pool(catalog, lambda url: Peer(url, signer, tls))
         stack.callback(pool.close)
+        connect_trust(catalog, pool)
         store = Store(catalog, pool, profile, settings.segment_bytes)
         throttle = Throttle(store, settings.background_share, settings.background_bytes_per_second)
         reconciler = Reconciler(store, throttle, settings.repair_grace_seconds)

@@ -62,3 +62,12 @@ class TooFewDisksError(UnavailableError):
 
 class CatalogUnavailableError(UnavailableError):
     """A write that ends this way may or may not have been committed."""
+
+
+class CatalogDamagedError(CatalogUnavailableError):
+    """What the catalog holds is not what was written to it. An I/O error is never this."""
+
+    def __init__(self, evidence: str) -> None:
+        super().__init__(
+            f"The catalog is damaged: {evidence}. Nothing has been deleted. Run: raidpoly recover"
+        )

@@ -2,19 +2,22 @@
 
 import asyncio
 import contextlib
+from collections.abc import AsyncIterator, Collection
 
 from blake3 import blake3
 
-from coordinator.catalog import buckets, garbage, losses, rebuild, segments
+from coordinator.audit.comparison import unknown_to_catalog, unknown_to_disks
+from coordinator.catalog import audit_scope, buckets, garbage, losses, rebuild, segments
+from coordinator.catalog.audit_scope import Scope
 from coordinator.catalog.rebuild import Found, Unplaced
 from coordinator.catalog.records import Outbox
 from coordinator.catalog.segments import Segment
+from coordinator.catalog_watch import marks_of
 from coordinator.cluster import Cluster
 from coordinator.disks import Membership
-from coordinator.errors import RefusedError, UnavailableError
+from coordinator.errors import CatalogDamagedError, RefusedError, UnavailableError
 from coordinator.layout import Layout
 from raidpoly.batching import batched
-from raidpoly.messages import Empty, Mark, Marks
 from raidpoly.profile import Profile
 from raidpoly.recovery.encodings import Encoding, encodings_of
 from raidpoly.recovery.survey import Current, Survey
@@ -26,47 +29,116 @@ from raidpoly.shards.records import BucketRecord, Extent, ObjectRecord, subject
 
 BATCH_SEGMENTS = 64
 MAX_LISTED = 10_000
-# Stands among the disks that are ahead of the catalog, and so stops all other work.
-_RECOVERING = "recovery"
 
 
 async def recover(cluster: Cluster, report: RecoverReport) -> None:
-    pool = cluster.pool
+    pool, catalog = cluster.pool, cluster.catalog
     if pool.recovering:
         raise RefusedError("A recovery is running already. Wait for it to end.")
     pool.recovering = True
     try:
+        with contextlib.suppress(CatalogDamagedError):
+            await catalog.verify()
+        await catalog.write(lambda _: None)  # Damage that was just found is set aside first.
+        pool.recheck_marks()
         await pool.refresh()
-        online = [link for link in pool.disks.values() if link.online]
-        if not online:
+        if not any(link.online for link in pool.disks.values()):
             raise UnavailableError("No disk is online. Start the nodes, and recover again.")
-        report.disks = len(online)
-        report.needed = await _is_needed(cluster)
+        report.needed = await _is_known_to_be_needed(cluster) or await _disagrees(cluster, report)
         if report.needed:
-            await cluster.catalog.write(rebuild.require_sole_coordinator)
-            pool.outdated_by.add(_RECOVERING)
-            with contextlib.closing(Survey(online)) as survey:
-                await _Rebuild(cluster, survey, report).run()
-            pool.outdated_by.discard(_RECOVERING)
+            await catalog.write(rebuild.require_sole_coordinator)
+            await _rebuild(cluster, report)
             await pool.refresh()
             await pool.recount()
     finally:
         pool.recovering = False
 
 
-async def _is_needed(cluster: Cluster) -> bool:
+async def _is_known_to_be_needed(cluster: Cluster) -> bool:
     """Also when an earlier recovery lacked disks, which may be back now."""
-    census = await cluster.pool.recount()
     return bool(
         cluster.pool.outdated_by
-        or any(len(layout.slots) < layout.k for layout, *_ in census)
+        or any(len(layout.slots) < layout.k for layout, *_ in await cluster.pool.recount())
         or await cluster.catalog.read(garbage.any_kept)
     )
+
+
+async def _disagrees(cluster: Cluster, report: RecoverReport) -> bool:
+    """Whether the disks know better. A rebuild would lose what only the catalog has."""
+    written = await cluster.catalog.read(audit_scope.written_so_far)
+    async with _surveyed(cluster, report) as survey:
+        async for _ in unknown_to_catalog(cluster, survey, Scope()):
+            return True
+        async for item in unknown_to_disks(cluster, survey, Scope(), written):
+            reason = f"{item.detail}; write it again with: raidpoly audit --repair"
+            _note_unsaved(report, Unsaved(bucket=item.bucket, key=item.key, reason=reason))
+        profiles = [bucket.profile for bucket in await cluster.catalog.read(buckets.list_all)]
+        _conclude(cluster, survey, report, profiles, silent=set())
+    return False
+
+
+async def _rebuild(cluster: Cluster, report: RecoverReport) -> None:
+    catalog = cluster.catalog
+    distrust = catalog.distrust
+    await catalog.stop_serving()
+    async with _surveyed(cluster, report) as survey:
+        await _Rebuild(cluster, survey, report).run()
+    if distrust and distrust.kept_file:
+        report.warnings.append(f"The old catalog is kept as {distrust.kept_file}.")
+    if distrust and (distrust.state == "damaged" or distrust.kept_file):
+        report.warnings.append(
+            "The access keys that could be read were kept. One that was made or revoked just "
+            "before the damage may need that again. See: raidpoly key list"
+        )
+
+
+@contextlib.asynccontextmanager
+async def _surveyed(cluster: Cluster, report: RecoverReport) -> AsyncIterator[Survey]:
+    def count_record() -> None:
+        report.records_read += 1
+
+    online = [link for link in cluster.pool.disks.values() if link.online]
+    report.disks, report.records_read = len(online), 0
+    with contextlib.closing(Survey(online)) as survey:
+        await survey.take(count_record)
+        yield survey
+
+
+def _note_unsaved(report: RecoverReport, unsaved: Unsaved) -> None:
+    report.unsaved_objects += 1
+    if len(report.unsaved) < MAX_LISTED:
+        report.unsaved.append(unsaved)
+
+
+def _conclude(
+    cluster: Cluster,
+    survey: Survey,
+    report: RecoverReport,
+    profiles: Collection[Profile],
+    silent: set[str],
+) -> bool:
+    """Say how much was read. Returns whether even a degraded write must have been seen."""
+    report.warnings += survey.problems
+    report.unreadable_records = survey.unreadable_records
+    members = [d for d in cluster.pool.disks.values() if d.row.membership is not Membership.REMOVED]
+    report.missing_disks = [d.describe("missing") for d in members if d.id not in survey.disks]
+    profiles = profiles or [Profile.parse(report.profile or cluster.settings.profile)]
+    # Without the cluster's record, only the profiles say how many disks there must be.
+    unknown = 0 if survey.cluster else max(profile.n for profile in profiles) - len(members)
+    absent = len(report.missing_disks) + len(survey.problems) + max(0, unknown)
+    report.conclusive = absent <= min(profile.m for profile in profiles)
+    saw_every_record = absent + len(silent) < min(profile.record_quorum for profile in profiles)
+    if report.conclusive and not saw_every_record:
+        report.warnings.append(
+            "A write that was made while other disks were down may lie on the absent ones alone."
+        )
+    return saw_every_record
 
 
 class _Rebuild:
     def __init__(self, cluster: Cluster, survey: Survey, report: RecoverReport) -> None:
         self._catalog = cluster.catalog
+        self._cluster = cluster
         self._pool = cluster.pool
         self._default_profile = cluster.store.default_profile
         self._survey = survey
@@ -76,11 +148,10 @@ class _Rebuild:
 
     async def run(self) -> None:
         survey, report, catalog = self._survey, self._report, self._catalog
-        marks = await self._marks()
-        await survey.take(self._count_record)
-        report.warnings += survey.problems
-        report.unreadable_records = survey.unreadable_records
+        answers = await marks_of(self._pool.disks[disk] for disk in survey.disks)
+        marks = [mark for marks in answers.values() for mark in marks]
         highest = max([survey.highest_sequence, *(mark.sequence for mark in marks)])
+        await catalog.start_over()
         await catalog.write(rebuild.begin, highest)
         recorded = survey.cluster.members if survey.cluster else []
         await catalog.write(rebuild.enter_members, recorded, survey.disks)
@@ -95,22 +166,9 @@ class _Rebuild:
             await catalog.write(rebuild.account_for, judged)
         report.buckets = len(await catalog.read(buckets.list_all))
         report.profile = survey.cluster.profile if survey.cluster else None
-        report.missing_disks = [
-            link.describe("missing")
-            for link in self._pool.disks.values()
-            if link.id not in survey.disks and link.row.membership is not Membership.REMOVED
-        ]
-        fewest = min((profile.record_quorum for profile in self._profiles.values()), default=1)
-        absent = len(report.missing_disks) + len(survey.problems)
-        await catalog.write(rebuild.finish, marks, saw_every_record=absent < fewest)
-
-    def _count_record(self) -> None:
-        self._report.records_read += 1
-
-    async def _marks(self) -> list[Mark]:
-        links = (self._pool.disks[disk] for disk in self._survey.disks)
-        replies = await asyncio.gather(*(link.call("marks", Empty(), Marks) for link in links))
-        return [mark for reply in replies for mark in reply.marks]
+        silent = survey.disks.keys() - answers.keys()
+        saw_all = _conclude(self._cluster, survey, report, self._profiles.values(), silent)
+        await catalog.write(rebuild.finish, marks, saw_every_record=saw_all)
 
     async def _enter(self, batch: list[Current]) -> None:
         for current in batch:
@@ -134,9 +192,7 @@ class _Rebuild:
             report.size_bytes += record.size
             return
         reason = "too few of its shards were found; bring more disks back, and recover again"
-        report.unsaved_objects += 1
-        if len(report.unsaved) < MAX_LISTED:
-            report.unsaved.append(Unsaved(bucket=record.bucket, key=record.key, reason=reason))
+        _note_unsaved(report, Unsaved(bucket=record.bucket, key=record.key, reason=reason))
         await asyncio.gather(
             *(self._catalog.write(losses.put, s.id, [(0, s.seal.size)], reason) for s in short)
         )

@@ -33,7 +33,8 @@ def binary(name):
 class Postgres:
     """Its databases sort text as English does, so that nothing can rely on the C locale."""
 
-    def __init__(self, root):
+    def __init__(self, root, primary=None):
+        """Given a `primary`, it is that server's streaming standby."""
         self.root = Path(root)
         self.port = spare_port()
         self.process = None
@@ -48,6 +49,10 @@ class Postgres:
         options = "-U raidpoly --pwfile=password --auth=password --no-sync -E UTF8 --locale=C"
         options += " --locale-provider=icu --icu-locale=en-US"
         command = [binary("initdb"), "-D", "data", *options.split()]
+        if primary:
+            source = primary.url("postgres")
+            options = "-D data --write-recovery-conf --checkpoint=fast --no-sync --no-manifest"
+            command = [binary("pg_basebackup"), "-d", source, *options.split()]
         subprocess.run(command, check=True, stdout=subprocess.DEVNULL, **self._as_user)
 
     def url(self, database):
@@ -95,9 +100,9 @@ class Postgres:
 
 
 @contextlib.contextmanager
-def running_postgres(folder=None):
+def running_postgres(folder=None, primary=None):
     with tempfile.TemporaryDirectory(prefix="raidpoly-postgres-", dir=folder) as root:
-        server = Postgres(root)
+        server = Postgres(root, primary)
         try:
             server.start()
             yield server

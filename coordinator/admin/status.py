@@ -7,6 +7,7 @@ from coordinator.auth.identity import Identity, Role
 from coordinator.catalog import buckets, garbage, jobs, losses
 from coordinator.cluster import Cluster
 from coordinator.disks import Membership
+from coordinator.errors import CatalogUnavailableError
 from coordinator.health import Health, assess
 from coordinator.membership import fit, progress
 from coordinator.membership.lookup import profiles_in_use
@@ -25,11 +26,23 @@ REFRESH_SECONDS = 0.5
 
 async def describe(cluster: Cluster, identity: Identity, _: NoArguments) -> status.Status:
     """Any key sees the health and its own buckets; the machines are for administrators."""
+    try:
+        return await _describe(cluster, identity)
+    except CatalogUnavailableError:
+        if not cluster.catalog.distrust:
+            raise
+        return await _describe(cluster, identity)  # It was found out just now.
+
+
+async def _describe(cluster: Cluster, identity: Identity) -> status.Status:
     pool, catalog = cluster.pool, cluster.catalog
     await pool.refresh(REFRESH_SECONDS)
     await cluster.store.readers.damage_recorded()
-    health = assess(await pool.recount(), pool.view())
-    unreadable = await catalog.read(losses.count)
+    # What a damaged catalog says of the data may be wrong, or unreadable.
+    damaged = catalog.distrust is not None and catalog.distrust.state == "damaged"
+    health = assess([] if damaged else await pool.recount(), pool.view())
+    unreadable = 0 if damaged else await catalog.read(losses.count)
+    listed = [] if damaged else await catalog.read(buckets.list_all)
     links = [d for d in pool.disks.values() if d.row.membership is not Membership.REMOVED]
     grade, summary = _verdict(cluster, health, unreadable, links)
     is_admin = identity.role is Role.ADMIN and identity.buckets is None
@@ -37,7 +50,7 @@ async def describe(cluster: Cluster, identity: Identity, _: NoArguments) -> stat
         cluster=cluster.settings.cluster_id,
         health=grade,
         summary=summary,
-        warnings=await _warnings(cluster, links) if is_admin else [],
+        warnings=await _warnings(cluster, links) if is_admin and not damaged else [],
         profile=str(cluster.store.default_profile),
         kernel=kernel_name(),
         survives=status.Survives(
@@ -47,17 +60,14 @@ async def describe(cluster: Cluster, identity: Identity, _: NoArguments) -> stat
         degraded_segments=health.degraded_segments,
         degraded_records=health.degraded_records,
         unreadable_segments=unreadable,
-        buckets=[
-            describe_bucket(b)
-            for b in await catalog.read(buckets.list_all)
-            if identity.sees(b.name)
-        ],
+        buckets=[describe_bucket(bucket) for bucket in listed if identity.sees(bucket.name)],
         nodes=describe_nodes(cluster) if is_admin else [],
         disks=[describe_disk(link) for link in links] if is_admin else [],
         repair=cluster.reconciler.progress if is_admin else None,
         jobs=[j for j in await catalog.read(jobs.recent) if is_admin and j.state == "running"],
-        changes=await progress.under_way(cluster) if is_admin else [],
-        faults=await active_faults(cluster) if is_admin else [],
+        changes=await progress.under_way(cluster) if is_admin and not damaged else [],
+        faults=await active_faults(cluster) if is_admin and not damaged else [],
+        catalog="damaged" if damaged else "outdated" if pool.outdated_by else "sound",
     )
 
 
@@ -108,6 +118,8 @@ def _verdict(
     cluster: Cluster, health: Health, unreadable: int, links: list[DiskLink]
 ) -> tuple[Grade, str]:
     left = health.survives_disks
+    if distrust := cluster.catalog.distrust:
+        return "critical", distrust.message
     if cluster.pool.outdated_by:
         return "critical", OUTDATED
     if unreadable:

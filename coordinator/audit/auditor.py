@@ -5,6 +5,7 @@ import contextlib
 from collections.abc import AsyncIterator
 
 from coordinator.audit.caller import Caller, DiskUnreachableError
+from coordinator.audit.comparison import unknown_to_catalog, unknown_to_disks
 from coordinator.audit.conclusion import conclude
 from coordinator.audit.examiner import Examiner, batches
 from coordinator.audit.inventory import (
@@ -25,6 +26,7 @@ from coordinator.repair.plan import wanted_layout
 from coordinator.repair.reconciler import first_batch
 from raidpoly.batching import batched
 from raidpoly.inventory import MISS_PROBABILITY
+from raidpoly.recovery.survey import Survey
 from raidpoly.reports.audit import AuditReport, Finding, Method
 from raidpoly.reports.jobs import RepairReport
 from raidpoly.shards.names import ShardName
@@ -43,6 +45,10 @@ class Auditor:
 
     async def run(self, *, repair: bool = False) -> None:
         await self.begin()
+        if self._report.deep:
+            await self._cluster.catalog.verify()
+            # Repair would take whatever the catalog has forgotten for strays.
+            repair &= await self._compare_catalog()
         if repair and self._scope.bucket is None:
             await salvage_packs(self._cluster, self._cluster.pool.disks)
         # Strays belong to no bucket, and the shards that one lacks show up when they are asked for.
@@ -52,6 +58,8 @@ class Auditor:
             await self.examine(batch)
         if repair:
             await self._repair()
+            if self._report.disagreeing_records:
+                await self._compare_catalog()
         await self.end()
 
     async def begin(self) -> None:
@@ -110,7 +118,7 @@ class Auditor:
         elif segment is None:
             origin = "its data was deleted or never committed" if abandoned else "of unknown origin"
             self._ledger.found(name, None, link, "stray", method, origin)
-        elif not self._covers(segment):
+        elif not self._scope.covers(segment.bucket, segment.key):
             return
         elif standing is Standing.STRAY:
             _, profile, index = ShardName.parse(name)
@@ -121,9 +129,21 @@ class Auditor:
             # It is met again, and owed, with its segment. Only a listed one is not counted twice.
             self._ledger.found(name, segment, link, "missing", method, "the disk does not have it")
 
-    def _covers(self, segment: Segment) -> bool:
-        bucket, prefix = self._scope
-        return bucket is None or (segment.bucket == bucket and segment.key.startswith(prefix))
+    async def _compare_catalog(self) -> bool:
+        """Returns whether it knows all that the disks do."""
+        cluster, report = self._cluster, self._report
+        report.disagreeing_records, report.disagreements = 0, []
+        online = [link for link in cluster.pool.disks.values() if link.view().counts]
+        written = await cluster.catalog.read(audit_scope.written_so_far)
+        with contextlib.closing(Survey(online)) as survey:
+            await survey.take()
+            async for disagreement in unknown_to_catalog(cluster, survey, self._scope):
+                self._ledger.disagreed(disagreement)
+            report.catalog_is_behind = bool(report.disagreeing_records)
+            async for disagreement in unknown_to_disks(cluster, survey, self._scope, written):
+                self._ledger.disagreed(disagreement)
+        report.catalog_compared = True
+        return not report.catalog_is_behind
 
     async def _send_unsent_records(self) -> None:
         """A crash between a commit and its record is not damage, and repair would do this next."""

@@ -27,13 +27,19 @@ def conclude(report: AuditReport) -> None:
         report.verdict = "damaged" if report.unmended_shards else "incomplete"
         disks = count_text(len(report.unreachable), "disk")
         report.summary += f"; the audit is incomplete, with {disks} unreachable"
+    if report.disagreeing_records:
+        report.verdict = "damaged"
+        records = count_text(report.disagreeing_records, "record")
+        report.summary += f"; the catalog and the disks disagree about {records}"
     report.summary += "."
     report.next_steps = _next_steps(report)
 
 
 def _next_steps(report: AuditReport) -> list[str]:
     steps = []
-    if report.unmended_shards and report.repair is None:
+    if report.catalog_is_behind:
+        steps.append("Rebuild the catalog from the disks, before any repair: raidpoly recover")
+    elif report.unmended_shards and report.repair is None:
         steps.append(f"Mend the damage: {_command(report)} --repair")
     elif report.unmended_shards and report.repair and report.repair.losses:
         steps.append(

@@ -2,7 +2,7 @@
 
 from coordinator.catalog.segments import Segment
 from coordinator.pool.link import DiskLink
-from raidpoly.reports.audit import AuditReport, Finding, Kind, Method, MixedSegment
+from raidpoly.reports.audit import AuditReport, Disagreement, Finding, Kind, Method, MixedSegment
 from raidpoly.shards.names import ShardName, is_record
 
 MAX_LISTED = 1000
@@ -66,6 +66,11 @@ class Ledger:
                     detail=detail,
                 )
             )
+
+    def disagreed(self, disagreement: Disagreement) -> None:
+        self.report.disagreeing_records += 1
+        if len(self.report.disagreements) < MAX_LISTED:
+            self.report.disagreements.append(disagreement)
 
     def separated(self, mixed: MixedSegment) -> None:
         if len(self.report.mixed) < MAX_LISTED:

@@ -47,6 +47,7 @@ async def _run(cluster: Cluster, state: ScrubState, report: AuditReport) -> None
     auditor, pacer = Auditor(cluster, report), Pacer(cluster.throttle)
     await auditor.begin()
     if state.cursor is None:
+        await cluster.catalog.verify()
         await auditor.take_inventories(pacer.pause)
     async for batch in auditor.batches(state.cursor or b""):
         if JOB not in cluster.background.held:

@@ -131,6 +131,9 @@ async def _dispose(cluster: Cluster, caller: Caller, link: DiskLink, strays: lis
     if any(lost):
         gone = [shard for shard, is_gone in zip(shards, lost, strict=True) if is_gone]
         await catalog.write(segments.mark_damaged, gone)
+    if any(judged.abandoned for judged in strays):
+        # A segment's absence from the catalog is proof only if no row has been lost.
+        await catalog.verify(unless_recent=True)
     pool.require_current_catalog()
     sound = _sound_disks(cluster) - caller.given_up
     await catalog.write(inventory.dispose, link.id, [judged.name for judged in strays], sound)

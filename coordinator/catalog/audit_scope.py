@@ -20,6 +20,9 @@ class Scope(NamedTuple):
     bucket: str | None = None
     prefix: str = ""
 
+    def covers(self, bucket: str, key: str) -> bool:
+        return self.bucket is None or (bucket == self.bucket and key.startswith(self.prefix))
+
 
 def size(sql: Sql, scope: Scope) -> int:
     """The bytes of content in scope. Refuses a scope that names nothing."""
@@ -53,7 +56,7 @@ def written_so_far(sql: Sql) -> Limits:
 
 def sent_so_far(sql: Sql, own: Writer) -> Limits:
     """A record is committed before it is sent, so the latest may not be on their disks yet."""
-    settled = dict(sql.all("SELECT id, settled FROM writers WHERE state = 'open'"))
+    settled = dict(sql.all("SELECT id, settled_records FROM writers WHERE state = 'open'"))
     settled[own.id] = own.settled
     firsts = (segment_id(writer, counter, record=True) for writer, counter in settled.items())
     return {first[:_SERIES_BYTES]: first for first in firsts}

@@ -4,15 +4,21 @@ import functools
 import time
 from typing import NamedTuple
 
-from coordinator.catalog import segments
+from coordinator.catalog import checksums, records, segments
 from coordinator.catalog.database import Row, Sql
 from coordinator.catalog.records import Outbox
 from coordinator.catalog.transaction import Transaction
-from coordinator.errors import BucketExistsError, NoSuchBucketError
+from coordinator.errors import (
+    BucketExistsError,
+    BucketNotEmptyError,
+    CatalogDamagedError,
+    NoSuchBucketError,
+)
 from raidpoly.profile import Profile
-from raidpoly.shards.records import BucketRecord, decode_record
+from raidpoly.shards.records import BucketRecord
 
-_SELECT = "SELECT name, profile, created_ns, record, objects, bytes FROM buckets"
+_SELECT = "SELECT name, profile, created_ns, record, checksum, objects, bytes FROM buckets"
+_RECORDED = "SELECT bucket FROM segments WHERE listed_in = 'buckets'"
 _parse_profile = functools.cache(Profile.parse)
 
 
@@ -28,18 +34,23 @@ class Bucket(NamedTuple):
 def get(sql: Sql, name: str) -> Bucket:
     row = sql.one(f"{_SELECT} WHERE name = ?", name)
     if row is None:
+        if not sql.verifies_pages and sql.one(f"{_RECORDED} AND bucket = ?", name):
+            raise CatalogDamagedError("it has lost a bucket's row")
         raise NoSuchBucketError(name)
     return _parse(row)
 
 
 def list_all(sql: Sql) -> list[Bucket]:
-    return sorted(map(_parse, sql.all(_SELECT)))
+    rows = sql.all(_SELECT)
+    if not sql.verifies_pages and set(sql.all(_RECORDED)) != {row[:1] for row in rows}:
+        raise CatalogDamagedError("its buckets and their records are not the same")
+    return sorted(map(_parse, rows))
 
 
 def location(sql: Sql, name: str) -> str:
-    ((content,),) = sql.all("SELECT content FROM segments WHERE id = ?", get(sql, name).record)
-    record = decode_record(content)[1]
-    assert isinstance(record, BucketRecord)
+    record = records.load(sql, get(sql, name).record)
+    if not isinstance(record, BucketRecord) or record.bucket != name:
+        raise CatalogDamagedError("a bucket leads to the record of something else")
     return record.location
 
 
@@ -54,8 +65,8 @@ def create(
 
 def insert(tx: Transaction, record: BucketRecord, record_id: bytes) -> None:
     tx.sql.run(
-        "INSERT INTO buckets (name, profile, created_ns, record) VALUES (?, ?, ?, ?)",
-        *(record.bucket, record.profile, record.created_ns, record_id),
+        "INSERT INTO buckets (name, profile, created_ns, record, checksum) VALUES (?, ?, ?, ?, ?)",
+        *checksums.sealed(record.bucket, record.profile, record.created_ns, record_id),
     )
 
 
@@ -64,15 +75,21 @@ def set_profile(tx: Transaction, outbox: Outbox, name: str, profile: Profile) ->
     changed = BucketRecord(name, str(profile), bucket.created_ns, location(tx.sql, name))
     segments.retire(tx, [bucket.record])
     record = outbox.add(tx, changed, profile)
-    tx.sql.run(
-        "UPDATE buckets SET profile = ?, record = ? WHERE name = ?", str(profile), record, name
-    )
+    checksum = checksums.of(name, str(profile), bucket.created_ns, record)
+    query = "UPDATE buckets SET profile = ?, record = ?, checksum = ? WHERE name = ?"
+    tx.sql.run(query, str(profile), record, checksum, name)
     restart_recode(tx, name)
 
 
 def restart_recode(tx: Transaction, name: str) -> None:
     query = "UPDATE buckets SET recode_after = ?, recoded = 0, recode_failures = 0 WHERE name = ?"
     tx.sql.run(query, b"", name)
+
+
+def require_empty(sql: Sql, bucket: Bucket) -> None:
+    """Its tombstone would end every object that is left, so the count alone is not believed."""
+    if bucket.objects or sql.one("SELECT 1 FROM objects WHERE bucket = ? LIMIT 1", bucket.name):
+        raise BucketNotEmptyError(bucket.name)
 
 
 def remove(tx: Transaction, outbox: Outbox, bucket: Bucket) -> None:
@@ -86,4 +103,5 @@ def count(tx: Transaction, name: str, objects: int, size: int) -> None:
 
 
 def _parse(row: Row) -> Bucket:
-    return Bucket(row[0], _parse_profile(row[1]), *row[2:])
+    name, profile, created_ns, record = checksums.verified("buckets", row[:5])
+    return Bucket(name, _parse_profile(profile), created_ns, record, *row[5:])

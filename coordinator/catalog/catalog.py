@@ -1,41 +1,77 @@
-"""Runs queries, and groups concurrent writes into one commit."""
+"""Runs queries, groups concurrent writes into one commit, and stops when the database lies."""
 
 import asyncio
-from collections.abc import Callable
+import contextlib
+import logging
+import time
+from collections.abc import Awaitable, Callable
 from typing import Any, Concatenate, ParamSpec
 
-from coordinator.catalog import writers
+from coordinator.catalog import consistency, jobs, schema, trust, writers
 from coordinator.catalog.database import Database, Sql, T
-from coordinator.catalog.schema import migrate
+from coordinator.catalog.last_commit import LastCommit
+from coordinator.catalog.migration import migrate_when_unused
 from coordinator.catalog.transaction import Transaction, Writer
-from coordinator.errors import CatalogUnavailableError
+from coordinator.catalog.trust import Distrust
+from coordinator.errors import CatalogDamagedError, CatalogUnavailableError
 from raidpoly.errors import RaidpolyError
+from raidpoly.messages import Mark
+
+log = logging.getLogger(__name__)
 
 P = ParamSpec("P")
 _Job = tuple[Callable[[Transaction], Any], asyncio.Future[Any]]
 _Outcome = tuple[Any, Exception | None]
 
 MAX_GROUP = 256
+# A verification that is slow counts as recent for this many times as long as it took.
+SLOW_VERIFICATION_SECONDS = 2.0
+RECENT_VERIFICATIONS = 50
+
+
+class _ServerChangedError(Exception):
+    pass
+
+
+async def _no_marks() -> list[Mark]:
+    return []
 
 
 class Catalog:
-    def __init__(self, database: Database, lease_seconds: float) -> None:
+    def __init__(self, database: Database, cluster: str, lease_seconds: float) -> None:
         self.database = database
         self.lease_seconds = lease_seconds
         self.writer = Writer()
+        self.distrust: Distrust | None = None
+        """Why nothing may be served, acknowledged or deleted until a recovery."""
+        self.on_trust_change: Callable[[], None] = lambda: None
+        self.marks_on_disks: Callable[[], Awaitable[list[Mark]]] = _no_marks
+        self._cluster = cluster
+        self._last_commit = LastCommit(database.path, cluster) if database.path else None
+        self._unsaved: Distrust | None = None
+        self._must_start_over = False
+        self._verified_until = 0.0
+        self._checked_server = 0
+        self._checking_server = asyncio.Lock()
         self._registered = False
         self._closed = False
         self._queue: list[_Job] = []
         self._committing: asyncio.Task[None] | None = None
+        self._writing = asyncio.Lock()
 
     @classmethod
     async def open(cls, database: Database, cluster: str, lease_seconds: float) -> "Catalog":
-        catalog = cls(database, lease_seconds)
+        """A damaged or outdated catalog opens too, distrusted, so that it can be recovered."""
+        catalog = cls(database, cluster, lease_seconds)
         try:
-            await database.transact(lambda sql: migrate(sql, cluster))
-            await catalog.write(writers.close_others, None if database.exclusive else [])
+            with contextlib.suppress(CatalogDamagedError):
+                await catalog._guarded(catalog._check_at_start())
+            try:
+                await catalog.write(catalog._take_over)
+            except CatalogDamagedError:
+                await catalog.write(catalog._take_over)
         except BaseException:
-            await database.close()
+            await catalog._release()
             raise
         return catalog
 
@@ -45,20 +81,39 @@ class Catalog:
         except CatalogUnavailableError:
             pass  # Whoever next opens the catalog closes this writer instead.
         finally:
-            self._closed = True
-            await self.database.close()
+            await self._release()
 
     async def read(
         self, query: Callable[Concatenate[Sql, P], T], *args: P.args, **kwargs: P.kwargs
     ) -> T:
         """For a few indexed lookups."""
-        return await self.database.read(lambda sql: query(sql, *args, **kwargs))
+        return await self._guarded(self.database.read(lambda sql: query(sql, *args, **kwargs)))
 
     async def scan(
         self, query: Callable[Concatenate[Sql, P], T], *args: P.args, **kwargs: P.kwargs
     ) -> T:
         """For reads that may take more than a few milliseconds."""
-        return await self.database.scan(lambda sql: query(sql, *args, **kwargs))
+        return await self._guarded(self.database.scan(lambda sql: query(sql, *args, **kwargs)))
+
+    async def verify(self, *, unless_recent: bool = False) -> None:
+        """Read all of it, and hold it against itself. Raises CatalogDamagedError."""
+        started = time.monotonic()
+        if unless_recent and started < self._verified_until:
+            return
+        await self._guarded(self.database.examine(consistency.check))
+        if (seconds := time.monotonic() - started) > SLOW_VERIFICATION_SECONDS:
+            self._verified_until = started + RECENT_VERIFICATIONS * seconds
+
+    async def stop_serving(self) -> None:
+        """For a recovery, before it reads the disks. Only the recovery's end undoes it."""
+        self._stop_trusting(trust.BEING_REBUILT)
+        await self.write(lambda _: None)
+
+    async def start_over(self) -> None:
+        """For a recovery, once it has read them. Dropping a file costs no memory; rows would."""
+        async with self._writing:
+            distrust = self.distrust or trust.BEING_REBUILT
+            await self._start_over(distrust, keep_old=self._must_start_over)
 
     def write(
         self, change: Callable[Concatenate[Transaction, P], T], *args: P.args, **kwargs: P.kwargs
@@ -72,31 +127,108 @@ class Catalog:
             future.set_exception(CatalogUnavailableError("The coordinator is shutting down."))
             return future
         self._queue.append((lambda tx: change(tx, *args, **kwargs), future))
+        self._wake()
+        return future
+
+    async def _release(self) -> None:
+        self._closed = True
+        if self._committing:
+            await asyncio.wait([self._committing])
+        if self._last_commit:
+            self._last_commit.close()
+        await self.database.close()
+
+    async def _check_at_start(self) -> None:
+        database = self.database
+        noted = self._last_commit.read() if self._last_commit else []
+        await migrate_when_unused(database, self._cluster)
+        self._believe(await database.read(trust.load))
+        if not self.distrust and not await database.read(lambda sql: writers.has_kept(sql, noted)):
+            # What is left of a log that SQLite dropped may hold access keys.
+            self._stop_trusting(trust.LOST_COMMITS, start_over=database.has_log)
+        if not self.distrust and await database.read(consistency.is_quick):
+            await database.examine(consistency.check)
+
+    def _take_over(self, tx: Transaction) -> None:
+        if self.database.exclusive:
+            writers.close_others(tx)
+            for writer in jobs.writers_at_work(tx.sql):
+                jobs.interrupt(tx, writer)
+
+    async def _guarded(self, reading: Awaitable[T]) -> T:
+        """Neither an answer nor a refusal passes if its snapshot turns out not to be trusted."""
+        before = self.distrust
+        try:
+            return await reading
+        except CatalogDamagedError as error:
+            self._stop_trusting(trust.damaged(error), start_over=True)
+            before = self.distrust
+            raise
+        finally:
+            if self._checked_server != self.database.server_changes:
+                await self._check_server()
+            if self.distrust and not before and self._registered:
+                raise CatalogUnavailableError(self.distrust.message)
+
+    async def _check_server(self) -> None:
+        """One that has taken over may lack the last commits, of this coordinator or another."""
+        async with self._checking_server:
+            while self._checked_server != (changes := self.database.server_changes):
+                own = Mark(self.writer.id, self.writer.committed_sequence)
+                marks = await self.marks_on_disks()
+
+                def is_current(sql: Sql, own: Mark = own, marks: list[Mark] = marks) -> bool:
+                    return writers.has_kept(sql, [own]) and writers.knows_all(sql, marks)
+
+                if not await self.database.read(is_current):
+                    self._stop_trusting(trust.LOST_COMMITS)
+                self._checked_server = changes
+
+    def _stop_trusting(self, distrust: Distrust, *, start_over: bool = False) -> None:
+        self._must_start_over |= start_over
+        if not self.distrust:
+            self._unsaved = distrust
+            self._believe(distrust)
+        if not self._closed:
+            self._wake()
+
+    def _believe(self, distrust: Distrust | None) -> None:
+        if distrust != self.distrust:
+            if distrust and not self.distrust:
+                log.error("%s", distrust.message)
+            self.distrust = distrust
+            self.on_trust_change()
+
+    def _wake(self) -> None:
         if self._committing is None:
             self._committing = asyncio.create_task(self._commit_all())
-        return future
 
     async def _commit_all(self) -> None:
         """Whatever queues up during one fsync shares the next, so nothing waits on a timer."""
         try:
-            while self._queue:
-                jobs, self._queue = self._queue[:MAX_GROUP], self._queue[MAX_GROUP:]
-                await self._commit(jobs)
+            while True:
+                group, self._queue = self._queue[:MAX_GROUP], self._queue[MAX_GROUP:]
+                unsaved = self._unsaved
+                async with self._writing:
+                    await self._commit(group)
+                if not self._queue and self._unsaved in (None, unsaved):
+                    return
         finally:
             self._committing = None
 
-    async def _commit(self, jobs: list[_Job]) -> None:
+    async def _commit(self, group: list[_Job]) -> None:
         try:
-            tx, outcomes = await self.database.transact(lambda sql: self._apply(sql, jobs))
-            self._registered, tx.writer.committed_sequence = True, tx.sequence
+            outcomes = await self._transact(group)
         except Exception as error:
-            if len(jobs) > 1 and not isinstance(error, CatalogUnavailableError):
+            if isinstance(error, CatalogDamagedError):
+                self._stop_trusting(trust.damaged(error), start_over=True)
+            if len(group) > 1 and not isinstance(error, CatalogUnavailableError):
                 # A fault in one change, and nothing was committed: do not fail the others.
-                for job in jobs:
+                for job in group:
                     await self._commit([job])
                 return
-            outcomes = [(None, error)] * len(jobs)
-        for (_, future), (result, failure) in zip(jobs, outcomes, strict=True):
+            outcomes = [(None, error)] * len(group)
+        for (_, future), (result, failure) in zip(group, outcomes, strict=True):
             if future.cancelled():
                 continue
             if failure is None:
@@ -104,19 +236,65 @@ class Catalog:
             else:
                 future.set_exception(failure)
 
-    def _apply(self, sql: Sql, jobs: list[_Job]) -> tuple[Transaction, list[_Outcome]]:
+    async def _transact(self, group: list[_Job]) -> list[_Outcome]:
+        if self._must_start_over and self.distrust:
+            await self._start_over(self.distrust, keep_old=True)
+        try:
+            tx, outcomes = await self.database.transact(lambda sql: self._apply(sql, group))
+        except _ServerChangedError:
+            await self._check_server()
+            return await self._transact(group)
+        self._registered = True
+        if tx.distrust or not self._unsaved:
+            self._unsaved = None
+            self._believe(tx.distrust)
+        tx.writer.committed_sequence = tx.sequence
+        if self._last_commit and tx.sequence > tx.sequence_before and not tx.distrust:
+            self._last_commit.write(Mark(tx.writer.id, tx.sequence))
+        return outcomes
+
+    async def _start_over(self, distrust: Distrust, *, keep_old: bool) -> None:
+        noted = self._last_commit.read() if self._last_commit else []
+        sequence = max([self.writer.committed_sequence, *(mark.sequence for mark in noted)])
+
+        def seed(sql: Sql, kept_file: str | None) -> None:
+            nonlocal distrust
+            distrust = distrust._replace(kept_file=kept_file or distrust.kept_file)
+            schema.mend_format(sql)
+            schema.migrate(sql, self._cluster)
+            sql.run("UPDATE cluster SET sequence = ? WHERE sequence < ?", sequence, sequence)
+            trust.save(sql, distrust)
+
+        self._unsaved = distrust
+        self._believe(distrust)
+        await self.database.start_over(seed, keep_old=keep_old)
+        if self.database.path:
+            self.writer, self._registered = Writer(), False
+        self._unsaved, self._must_start_over = None, False
+        self._believe(distrust)
+
+    def _apply(self, sql: Sql, group: list[_Job]) -> tuple[Transaction, list[_Outcome]]:
+        if self._checked_server != self.database.server_changes:
+            raise _ServerChangedError
+        if unsaved := self._unsaved:
+            trust.save(sql, trust.load(sql) or unsaved)
         tx = writers.begin(sql, self.writer, may_register=not self._registered)
         if tx is None:
-            # Taken for dead, after a pause or an outage. What was begun before cannot commit.
+            if not writers.has_kept(sql, [Mark(self.writer.id, self.writer.committed_sequence)]):
+                self._unsaved = trust.LOST_COMMITS
+                writers.give_up_lease(sql, self.writer.id)
+            # Or it was taken for dead, after a pause or an outage. What it began cannot commit.
             self.writer, self._registered = Writer(), False
             # What it still sends may reach a disk after the sweep that its closing asked for.
             writers.owe_sweeps(sql)
-            return self._apply(sql, jobs)
+            return self._apply(sql, group)
         outcomes: list[_Outcome] = []
-        for change, _ in jobs:
+        for change, _ in group:
             sql.queue("SAVEPOINT change")
             try:
                 outcomes.append((change(tx), None))
+            except CatalogDamagedError:
+                raise
             except RaidpolyError as refusal:
                 sql.run("ROLLBACK TO SAVEPOINT change")
                 outcomes.append((None, refusal))

@@ -1,6 +1,7 @@
 """What the catalog needs of a database."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from pathlib import Path
 from typing import Any, Protocol, TypeVar
 
 T = TypeVar("T")
@@ -11,6 +12,9 @@ BATCH_ROWS = 1000
 
 class Sql(Protocol):
     """A connection inside a transaction. Parameters are written `?`."""
+
+    verifies_pages: bool
+    """If not, a row may be missing from an answer without an error."""
 
     def run(self, query: str, *values: object) -> int:
         """Returns the number of rows changed."""
@@ -30,12 +34,27 @@ class Sql(Protocol):
     def define(self, statement: str) -> None:
         """Run a statement of the schema, which is written in SQLite's words."""
 
+    def empty(self, table: str) -> None:
+        """Remove every row, without reading any."""
+
+
+Seed = Callable[[Sql, str | None], None]
+"""Writes the first of a catalog that starts over. It is told where the old file is kept."""
+
 
 class Database(Protocol):
     """A failure of the database itself is raised as CatalogUnavailableError."""
 
     exclusive: bool
     """Whether this process is known to be the one coordinator that uses it."""
+    has_log: bool
+    """Whether it was opened with commits in a log, of which it may have dropped some."""
+    server_changes: int
+    """Grows when it finds itself talking to another server, or to one that has restarted."""
+
+    @property
+    def path(self) -> Path | None:
+        """Of its file, if it is one."""
 
     async def read(self, query: Callable[[Sql], T]) -> T:
         """A few indexed lookups in one snapshot."""
@@ -43,7 +62,16 @@ class Database(Protocol):
     async def scan(self, query: Callable[[Sql], T]) -> T:
         """A longer read in one snapshot, off the event loop."""
 
+    async def examine(self, query: Callable[[Sql], T]) -> T:
+        """Like `scan`, for a read of everything. It verifies what it can of the storage first."""
+
     async def transact(self, change: Callable[[Sql], T]) -> T:
         """One durable transaction, during which no other coordinator writes. Never concurrent."""
+
+    async def start_over(self, seed: Seed, *, keep_old: bool) -> None:
+        """Shed any damage, and run `seed` durably. Never during `transact`.
+
+        What recovery rebuilds may be forgotten. The access keys that can be read are kept.
+        """
 
     async def close(self) -> None: ...

@@ -7,9 +7,10 @@ writes it to a new disk and takes it out as it commits, so a crash in between le
 
 from collections.abc import Collection, Iterable, Sequence
 
+from coordinator.catalog import checksums
 from coordinator.catalog.database import Sql
 from coordinator.catalog.transaction import Transaction
-from coordinator.errors import UnavailableError
+from coordinator.errors import CatalogDamagedError, UnavailableError
 from raidpoly.batching import batched
 from raidpoly.messages import MAX_BATCH_ITEMS, Mark
 from raidpoly.shards.names import SEGMENT_ID_BYTES, is_record
@@ -31,9 +32,12 @@ def add(tx: Transaction, shards: Shards, *, revives: bool = True) -> None:
     """A record's copy could revive an old object, so tombstones made from now on wait for it."""
     sequence = tx.sequence
     tx.sql.many(
-        "INSERT INTO garbage VALUES (?, ?, 'waiting', ?, ?, NULL) ON CONFLICT (name, disk) "
+        "INSERT INTO garbage VALUES (?, ?, 'waiting', ?, ?, NULL, ?) ON CONFLICT (name, disk) "
         "DO UPDATE SET state = 'waiting', since = excluded.since, token = NULL",
-        [(n, disk, tx.now, sequence if revives and is_record(n) else None) for n, disk in shards],
+        [
+            (n, disk, tx.now, sequence if revives and is_record(n) else None, checksums.of(n, disk))
+            for n, disk in shards
+        ],
     )
 
 
@@ -50,8 +54,11 @@ def keep(tx: Transaction, shards: Shards) -> None:
 def _add_strays(tx: Transaction, shards: Shards, state: str, since: float) -> None:
     # A stray record may be of any age, so every tombstone waits for it.
     tx.sql.many(
-        "INSERT INTO garbage VALUES (?, ?, ?, ?, ?, NULL) ON CONFLICT DO NOTHING",
-        [(name, disk, state, since, 0 if is_record(name) else None) for name, disk in shards],
+        "INSERT INTO garbage VALUES (?, ?, ?, ?, ?, NULL, ?) ON CONFLICT DO NOTHING",
+        [
+            (name, disk, state, since, 0 if is_record(name) else None, checksums.of(name, disk))
+            for name, disk in shards
+        ],
     )
 
 
@@ -71,11 +78,11 @@ def release_kept(tx: Transaction) -> int:
 def reserve(tx: Transaction, shards: Shards, token: bytes) -> None:
     for name, disk in shards:
         if not tx.sql.run(
-            "INSERT INTO garbage VALUES (?, ?, 'waiting', ?, ?, ?) ON CONFLICT (name, disk) "
+            "INSERT INTO garbage VALUES (?, ?, 'waiting', ?, ?, ?, ?) ON CONFLICT (name, disk) "
             "DO UPDATE SET state = 'waiting', since = excluded.since, token = excluded.token "
             "WHERE garbage.state <> 'collecting'",
             *(name, disk, tx.now + RESERVATION_SECONDS),
-            *(tx.sequence if is_record(name) else None, token),
+            *(tx.sequence if is_record(name) else None, token, checksums.of(name, disk)),
         ):
             raise ReservationError
 
@@ -137,10 +144,14 @@ def claim(
 ) -> tuple[list[bytes], Mark]:
     """A batch to delete, and the mark that fences off every earlier delete on that disk."""
     rows = tx.sql.all(
-        "SELECT name FROM garbage WHERE disk = ? AND since <= ? ORDER BY since LIMIT ?",
+        "SELECT name, disk, checksum, state FROM garbage "
+        "WHERE disk = ? AND since <= ? ORDER BY since LIMIT ?",
         *(disk, before, MAX_BATCH_ITEMS),
     )
-    names = [name for (name,) in rows if name[:SEGMENT_ID_BYTES] not in in_use]
+    if any(state not in ("waiting", "collecting") for *_, state in rows):
+        raise CatalogDamagedError("a shard that was to be kept is due for deletion")
+    proven = (checksums.verified("garbage", row[:3]) for row in rows)
+    names = [name for name, _ in proven if name[:SEGMENT_ID_BYTES] not in in_use]
     mark = Mark(tx.writer.id, tx.next_sequence())
     tx.sql.many(
         "UPDATE garbage SET state = 'collecting', token = ? WHERE name = ? AND disk = ?",

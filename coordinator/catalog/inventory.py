@@ -106,6 +106,7 @@ def judge(
 
 def dispose(tx: Transaction, disk: str, names: list[bytes], sound_disks: Collection[str]) -> None:
     """Make garbage of the strays that are proven dead, and keep the others."""
+    tx.require_trust()
     for judged in judge(tx.sql, disk, names, tx.writer, tx.writer.uploading):
         if not judged.unwanted:
             continue

@@ -44,6 +44,10 @@ def interrupt(tx: Transaction, writer: bytes) -> None:
     )
 
 
+def writers_at_work(sql: Sql) -> set[bytes]:
+    return {writer for (writer,) in sql.all("SELECT writer FROM jobs WHERE state = 'running'")}
+
+
 def get(sql: Sql, job: str) -> Job:
     row = sql.one(f"SELECT {_COLUMNS}, report FROM jobs WHERE id = ?", job)
     if row is None:

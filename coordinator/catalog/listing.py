@@ -3,10 +3,9 @@
 from collections.abc import Callable, Sequence
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
-from coordinator.catalog import buckets, objects
+from coordinator.catalog import buckets, objects, uploads
 from coordinator.catalog.database import Sql
 from coordinator.catalog.uploads import Upload, UploadDetails
-from raidpoly.packing import unpack
 from raidpoly.shards.records import Attributes
 
 # No UTF-8 has this byte, so it sorts after every key with a given prefix.
@@ -74,14 +73,11 @@ def list_uploads(sql: Sql, scope: Scope, after_upload: bytes) -> Page[Upload]:
     def fetch(past: Upload | bytes, count: int) -> list[Upload]:
         position = (past, b"") if isinstance(past, bytes) else (past.key.encode(), past.id)
         rows = sql.all(
-            "SELECT id, key, created_ns, details FROM uploads "
+            f"{uploads.SELECT} "
             "WHERE bucket = ? AND (key, id) > (?, ?) AND key < ? ORDER BY key, id LIMIT ?",
             *(scope.bucket, *max(position, (low, b"")), low + _PAST, count),
         )
-        return [
-            Upload(upload, scope.bucket, key.decode(), created_ns, unpack(details, UploadDetails))
-            for upload, key, created_ns, details in rows
-        ]
+        return [uploads.parse(row) for row in rows]
 
     if after_upload and scope.after and not scope.common_prefix(scope.after):
         marker = Upload(after_upload, scope.bucket, scope.after, 0, UploadDetails(Attributes()))

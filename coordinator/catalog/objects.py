@@ -3,14 +3,23 @@
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
-from coordinator.catalog import buckets, members, segments
+from coordinator.catalog import buckets, checksums, members, segments
 from coordinator.catalog.database import Sql
 from coordinator.catalog.records import Outbox
 from coordinator.catalog.segments import Segment
 from coordinator.catalog.transaction import Transaction
-from coordinator.errors import NoSuchKeyError, UnavailableError
+from coordinator.errors import CatalogDamagedError, NoSuchKeyError, UnavailableError
 from raidpoly.shards.names import writer_of
 from raidpoly.shards.records import ObjectRecord, decode_record
+
+_SELECT = checksums.select("objects")
+_FIND = (
+    "SELECT record, digest, content FROM objects LEFT JOIN segments ON id = record "
+    "WHERE objects.bucket = ? AND objects.key = ?"
+)
+_RECORDS = "FROM segments WHERE listed_in = 'objects' AND"
+_FIND_RECORD = f"SELECT id, NULL, NULL {_RECORDS} bucket = ? AND key = ?"
+_IN_RANGE = "bucket = ? AND key >= ? AND key < ? ORDER BY key LIMIT ?"
 
 Condition = Callable[[ObjectRecord | None], None]
 """Given what a key holds, raises a RaidpolyError to refuse the change. Runs inside the commit."""
@@ -31,16 +40,24 @@ class Entry(NamedTuple):
 
 
 def find(sql: Sql, bucket: str, key: str) -> Stored | None:
-    row = sql.one(
-        "SELECT id, content FROM objects JOIN segments ON id = record "
-        "WHERE objects.bucket = ? AND objects.key = ?",
-        *(bucket, key.encode()),
-    )
-    if row is None:
+    place = bucket, key.encode()
+    if sql.verifies_pages:
+        rows = sql.all(_FIND, *place)
+    else:
+        rows = sql.all(f"{_FIND} UNION ALL {_FIND_RECORD}", *place, *place)
+    if not rows:
         return None
-    record = decode_record(row[1])[1]
-    assert isinstance(record, ObjectRecord)
-    return Stored(row[0], record)
+    record_id, digest, content = next((row for row in rows if row[2]), rows[0])
+    return Stored(record_id, verified_record(bucket, key, digest, content))
+
+
+def verified_record(
+    bucket: str, key: str, digest: bytes | None, content: bytes | None
+) -> ObjectRecord:
+    record = decode_record(segments.verified_content(digest, content))[1]
+    if not isinstance(record, ObjectRecord) or (record.bucket, record.key) != (bucket, key):
+        raise CatalogDamagedError("a key leads to the record of something else")
+    return record
 
 
 def get(sql: Sql, bucket: str, key: str) -> Stored:
@@ -53,15 +70,18 @@ def get(sql: Sql, bucket: str, key: str) -> Stored:
 def page(sql: Sql, bucket: str, prefix: str, start: bytes, limit: int) -> list[Entry]:
     """Objects under the prefix whose keys are `start` or later, in the order of their UTF-8."""
     low = prefix.encode()
-    rows = sql.all(
-        "SELECT key, size, etag, modified_ns FROM objects "
-        "WHERE bucket = ? AND key >= ? AND key < ? ORDER BY key LIMIT ?",
-        *(bucket, max(low, start), low + b"\xff", limit),  # No UTF-8 has the byte FF.
-    )
-    return [Entry(key.decode(), *rest) for key, *rest in rows]
+    span = bucket, max(low, start), low + b"\xff", limit  # No UTF-8 has the byte FF.
+    rows = sql.all(f"{_SELECT} WHERE {_IN_RANGE}", *span)
+    if not sql.verifies_pages:
+        recorded = sql.all(f"SELECT key {_RECORDS} {_IN_RANGE}", *span)
+        if recorded != [(row[1],) for row in rows]:
+            raise CatalogDamagedError("its objects and their records are not the same")
+    listed = (checksums.verified("objects", row) for row in rows)
+    return [Entry(key.decode(), size, etag, at_ns) for _, key, size, etag, at_ns, _ in listed]
 
 
 def segments_of(sql: Sql, record: ObjectRecord) -> list[Segment]:
+    """Those that are left of it, if it was read in an earlier snapshot."""
     found = (segments.get(sql, extent.segment) for extent in record.extents)
     return [segment for segment in found if segment]
 
@@ -108,11 +128,10 @@ def put(
 
 
 def insert(tx: Transaction, record: ObjectRecord, record_id: bytes) -> None:
-    tx.sql.queue(
-        "INSERT INTO objects VALUES (?, ?, ?, ?, ?, ?)",
-        *(record.bucket, record.key.encode(), record.size, record.etag),
-        *(record.modified_ns, record_id),
+    row = checksums.sealed(
+        record.bucket, record.key.encode(), record.size, record.etag, record.modified_ns, record_id
     )
+    tx.sql.queue("INSERT INTO objects VALUES (?, ?, ?, ?, ?, ?, ?)", *row)
     buckets.count(tx, record.bucket, +1, record.size)
 
 
@@ -138,5 +157,5 @@ def _remove(tx: Transaction, record: ObjectRecord) -> None:
 
 
 def record_id(sql: Sql, bucket: str, key: str) -> bytes | None:
-    row = sql.one("SELECT record FROM objects WHERE bucket = ? AND key = ?", bucket, key.encode())
-    return row[0] if row else None
+    row = sql.one(f"{_SELECT} WHERE bucket = ? AND key = ?", bucket, key.encode())
+    return checksums.verified("objects", row)[-1] if row else None

@@ -13,14 +13,15 @@ import re
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import psycopg
 from psycopg.conninfo import conninfo_to_dict
 
-from coordinator.catalog.database import Sql, T
-from coordinator.catalog.postgres_connection import Connection
-from coordinator.errors import CatalogUnavailableError
+from coordinator.catalog.database import Seed, Sql, T
+from coordinator.catalog.postgres_connection import CORRUPTION, Connection
+from coordinator.errors import CatalogDamagedError, CatalogUnavailableError
 from raidpoly.settings import SettingsError
 
 log = logging.getLogger(__name__)
@@ -56,6 +57,9 @@ _EVICT_STALLED_HOLDER = f"""
     AND classid = {WRITE_LOCK >> 32} AND objid = {WRITE_LOCK & 0xFFFFFFFF}
     AND wait_event_type = 'Client' AND state_change < clock_timestamp() - ? * interval '1 second'
 """
+_WHICH_SERVER = (
+    "SELECT pg_postmaster_start_time(), oid FROM pg_database WHERE datname = current_database()"
+)
 
 
 class _Lane(NamedTuple):
@@ -94,6 +98,8 @@ class PostgresDatabase:
     """Connects on first use, and again after any failure."""
 
     exclusive = False
+    path: Path | None = None
+    has_log = False
 
     def __init__(
         self,
@@ -105,6 +111,8 @@ class PostgresDatabase:
         if _seeks_certificate_in_shut_home(self._options):
             self._options["sslcert"] = f"{os.devnull}/none"
         self.name = f"{self._options.get('dbname', '')} at {self._options.get('host', 'localhost')}"
+        self.server_changes = 0
+        self._server: object = None
         self._stall_seconds = stall_seconds
         self._connections: dict[int, Connection] = {}
         self._closed = False
@@ -119,6 +127,13 @@ class PostgresDatabase:
 
     async def scan(self, query: Callable[[Sql], T]) -> T:
         return await self._submit(self._scans, query)
+
+    async def examine(self, query: Callable[[Sql], T]) -> T:
+        return await self.scan(query)
+
+    async def start_over(self, seed: Seed, *, keep_old: bool) -> None:
+        """Its tables stay as they are until recovery empties them."""
+        await self.transact(lambda sql: seed(sql, None))
 
     async def transact(self, change: Callable[[Sql], T]) -> T:
         return await self._submit(self._writes, change)
@@ -163,6 +178,8 @@ class PostgresDatabase:
             return result
         except psycopg.Error as error:
             self._disconnect()
+            if isinstance(error, CORRUPTION):
+                raise CatalogDamagedError("PostgreSQL finds one of its pages corrupt") from None
             raise self._unavailable("no answer in time" if call.given_up else error) from None
         finally:
             call.connection = None
@@ -200,6 +217,10 @@ class PostgresDatabase:
         call.connection = connection
         connection.control(*(f"SET {name} = {value}" for name, value in session.items()))
         _require_durable_text(connection)
+        server = connection.all(_WHICH_SERVER)
+        if self._server not in (None, server):
+            self.server_changes += 1
+        self._server = server
         return connection
 
     def _disconnect(self) -> None:

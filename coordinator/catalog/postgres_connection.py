@@ -25,6 +25,8 @@ MAX_PREPARED = 512
 # A longer list of values was built for one call, and is not worth preparing.
 MAX_PREPARED_VALUES = 32
 
+CORRUPTION = psycopg.errors.DataCorrupted, psycopg.errors.IndexCorrupted
+
 _SCHEMA_WORDS = {"BLOB": "BYTEA", "TEXT": 'TEXT COLLATE "C"', "WITHOUT ROWID": ""}
 
 
@@ -38,6 +40,8 @@ class _NumberLoader(Loader):
 
 class Connection:
     """After an error in a statement that has parameters, it must be closed."""
+
+    verifies_pages = False
 
     def __init__(self, options: dict[str, Any]) -> None:
         self.round_trips = 0
@@ -81,6 +85,9 @@ class Connection:
     def define(self, statement: str) -> None:
         words = rf"\b(?:{'|'.join(_SCHEMA_WORDS)})\b"
         self.control(re.sub(words, lambda match: _SCHEMA_WORDS[match[0]], statement))
+
+    def empty(self, table: str) -> None:
+        self.control(f"TRUNCATE {table}")
 
     def control(self, *statements: str) -> PGresult:
         """Statements that are not prepared. Returns the last one's result."""
@@ -148,8 +155,8 @@ def _error_of(result: PGresult) -> psycopg.Error:
     """Its details are left out: they quote rows, and rows hold keys."""
     message = result.error_field(DiagnosticField.MESSAGE_PRIMARY) or b"the connection was lost"
     state = (result.error_field(DiagnosticField.SQLSTATE) or b"").decode()
-    locked = state == psycopg.errors.LockNotAvailable.sqlstate
-    kind = psycopg.errors.LockNotAvailable if locked else psycopg.DatabaseError
+    told_apart = psycopg.errors.LockNotAvailable, *CORRUPTION
+    kind = next((kind for kind in told_apart if kind.sqlstate == state), psycopg.DatabaseError)
     return kind(message.decode(errors="replace"))
 
 

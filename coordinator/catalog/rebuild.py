@@ -3,11 +3,11 @@
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from coordinator.catalog import buckets, garbage, members, objects, records, segments
+from coordinator.catalog import buckets, garbage, keys, members, objects, records, segments, trust
 from coordinator.catalog.records import Outbox
 from coordinator.catalog.segments import Segment
 from coordinator.catalog.transaction import Transaction
-from coordinator.catalog.writers import EVERY_WRITER
+from coordinator.catalog.writers import EVERY_WRITER, LAST_RECOVERY
 from coordinator.errors import NoSuchBucketError, RefusedError
 from raidpoly.messages import Mark
 from raidpoly.profile import Profile
@@ -45,17 +45,18 @@ def require_sole_coordinator(tx: Transaction) -> None:
 
 
 def begin(tx: Transaction, highest_sequence: int) -> None:
-    """With the writers forgotten every mark is unknown, so a half-built catalog is never used."""
+    """The catalog is distrusted until `finish`, so a half-built one is never used."""
     require_sole_coordinator(tx)
     for table in _FORGOTTEN:
-        tx.sql.run(f"DELETE FROM {table}")
+        tx.sql.empty(table)
+    keys.drop_damaged(tx.sql)
     tx.sql.run("UPDATE cluster SET record = NULL")
     tx.sequence = max(tx.sequence, highest_sequence) + SEQUENCE_LEAP
 
 
 def enter(tx: Transaction, outbox: Outbox, batch: Iterable[Found]) -> None:
     for (record_id, sequence, record, content), record_segment, data in batch:
-        segments.insert(tx, record_segment, content)
+        segments.insert(tx, record_segment, content, record)
         if isinstance(record, ObjectRecord):
             _enter_object(tx, outbox, record, record_segment, data)
         elif isinstance(record, BucketRecord):
@@ -74,7 +75,11 @@ def _enter_object(
     except NoSuchBucketError:
         n = len(own.layout.disks)
         profile = data[0].layout.profile if data else Profile(max(1, n - 2), min(2, n - 1))
-        buckets.create(tx, outbox, record.bucket, profile)
+        distrust, tx.distrust = tx.distrust, None
+        try:
+            buckets.create(tx, outbox, record.bucket, profile)
+        finally:
+            tx.distrust = distrust
     for segment in data:
         segments.insert(tx, segment)
     objects.insert(tx, record, own.id)
@@ -108,6 +113,7 @@ def enter_members(tx: Transaction, recorded: Iterable[Member], surveyed: Iterabl
 def finish(tx: Transaction, marks: Iterable[Mark], *, saw_every_record: bool) -> None:
     """If records may have been missed, a disk that returns with later marks asks for a recovery."""
     known = [(mark.writer, mark.sequence) for mark in marks]
+    known.append((LAST_RECOVERY, tx.sequence))
     if saw_every_record:
         known.append((EVERY_WRITER, tx.sequence))
     tx.sql.many(
@@ -116,3 +122,5 @@ def finish(tx: Transaction, marks: Iterable[Mark], *, saw_every_record: bool) ->
         "WHERE writers.last_sequence < excluded.last_sequence",
         known,
     )
+    trust.save(tx.sql, None)
+    tx.distrust = None

@@ -3,10 +3,11 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from coordinator.catalog import garbage, segments
+from coordinator.catalog import checksums, garbage, segments
 from coordinator.catalog.database import Sql
 from coordinator.catalog.segments import Segment
 from coordinator.catalog.transaction import Transaction, Writer
+from coordinator.errors import CatalogDamagedError
 from coordinator.layout import Layout
 from raidpoly.messages import Mark
 from raidpoly.profile import Profile
@@ -47,7 +48,7 @@ class Outbox:
         content = encode_record(mark.sequence, record)
         seal, shards = encode_segment(segment_id, layout.profile, content)
         segment = Segment(seal, layout, *subject(record), anchor)
-        segments.insert(tx, segment, content)
+        segments.insert(tx, segment, content, record)
         quorum = min(profile.record_quorum, len(layout.disks))
         self.records.append(Outgoing(segment, shards, mark, quorum))
         return segment_id
@@ -55,7 +56,8 @@ class Outbox:
     def bury(self, tx: Transaction, record: bytes, profile: Profile) -> None:
         """Replace a record by a tombstone on the same disks."""
         old = segments.get(tx.sql, record)
-        assert old is not None
+        if old is None:
+            raise CatalogDamagedError("a record is missing")
         segments.retire(tx, [record])
         tombstone = self.add(tx, Tombstone(old.bucket, old.key), profile, old.layout)
         add_tombstone(tx, tx.sequence, tombstone)
@@ -67,7 +69,7 @@ def load(sql: Sql, record: bytes) -> Record | None:
 
 
 def add_tombstone(tx: Transaction, sequence: int, record: bytes) -> None:
-    tx.sql.queue("INSERT INTO tombstones VALUES (?, ?)", sequence, record)
+    tx.sql.queue("INSERT INTO tombstones VALUES (?, ?, ?)", *checksums.sealed(sequence, record))
 
 
 def spent_tombstones(sql: Sql, limit: int) -> list[tuple[int, bytes]]:
@@ -75,13 +77,15 @@ def spent_tombstones(sql: Sql, limit: int) -> list[tuple[int, bytes]]:
     if sql.one("SELECT 1 FROM disks WHERE sweeps_owed > 0 AND membership <> 'removed' LIMIT 1"):
         return []
     horizon = garbage.oldest_record_sequence(sql)
-    return sql.all(
-        "SELECT sequence, record FROM tombstones WHERE sequence < ? ORDER BY sequence LIMIT ?",
+    rows = sql.all(
+        f"{checksums.select('tombstones')} WHERE sequence < ? ORDER BY sequence LIMIT ?",
         *(2**62 if horizon is None else horizon, limit),
     )
+    return [checksums.verified("tombstones", row) for row in rows]
 
 
 def drop_tombstones(tx: Transaction, limit: int) -> int:
+    tx.require_trust()
     spent = spent_tombstones(tx.sql, limit)
     tx.sql.many("DELETE FROM tombstones WHERE sequence = ?", [(sequence,) for sequence, _ in spent])
     segments.retire(tx, [record for _, record in spent], revives=False)

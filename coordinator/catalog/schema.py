@@ -4,8 +4,25 @@ Keys are stored as UTF-8 blobs, so both databases order them as S3 does. Times n
 shown to users; the others are seconds, used for delays and never for order.
 """
 
-from coordinator.catalog.database import Sql
+import contextlib
+
+import apsw
+
+from coordinator.catalog import checksums
+from coordinator.catalog.database import BATCH_ROWS, Row, Sql
+from coordinator.errors import CatalogDamagedError
 from raidpoly.errors import NewerFormatError, RaidpolyError
+
+# The catalog's format is the number of migrations that it has had. Checksums came with this one.
+_CHECKSUMS_FORMAT = 2
+_FORMATS_TABLE = "CREATE TABLE IF NOT EXISTS migrations (format BIGINT PRIMARY KEY)"
+# How many of a table's first columns are its key, where that is more than one.
+_KEY_COLUMNS = {"objects": 2, "garbage": 2, "parts": 2}
+# Where pages are not verified, a name is believed absent only if these lack it too.
+_SECOND_INDEXES = [
+    "CREATE INDEX records_of_objects ON segments (bucket, key) WHERE listed_in = 'objects'",
+    "CREATE INDEX records_of_buckets ON segments (bucket) WHERE listed_in = 'buckets'",
+]
 
 MIGRATIONS: list[list[str]] = [
     [
@@ -87,6 +104,27 @@ MIGRATIONS: list[list[str]] = [
         "CREATE TABLE scrub (started DOUBLE PRECISION NOT NULL, resume_after BLOB, report BLOB)",
         "CREATE TABLE faults (id BLOB PRIMARY KEY, entry BLOB NOT NULL)",
     ],
+    [
+        # NULL while the catalog may be believed.
+        "ALTER TABLE cluster ADD COLUMN distrust TEXT",
+        "ALTER TABLE cluster ADD COLUMN distrust_message TEXT",
+        "ALTER TABLE cluster ADD COLUMN kept_file TEXT",
+        # Every commit sets this, so a coordinator of format 1 that was only paused makes no more.
+        "ALTER TABLE writers RENAME COLUMN settled TO settled_records",
+        # For the record of an object or a bucket, the table that must have a row for it.
+        "ALTER TABLE segments ADD COLUMN listed_in TEXT",
+        "UPDATE segments SET listed_in = 'objects' WHERE id IN (SELECT record FROM objects)",
+        "UPDATE segments SET listed_in = 'buckets' WHERE id IN (SELECT record FROM buckets)",
+        "ALTER TABLE migrations ADD COLUMN checksum BIGINT",
+        "ALTER TABLE buckets ADD COLUMN checksum BIGINT",
+        "ALTER TABLE objects ADD COLUMN checksum BIGINT",
+        "ALTER TABLE segments ADD COLUMN checksum BIGINT",
+        "ALTER TABLE tombstones ADD COLUMN checksum BIGINT",
+        "ALTER TABLE garbage ADD COLUMN checksum BIGINT",
+        "ALTER TABLE uploads ADD COLUMN checksum BIGINT",
+        "ALTER TABLE parts ADD COLUMN checksum BIGINT",
+        "ALTER TABLE access_keys ADD COLUMN checksum BIGINT",
+    ],
 ]
 
 
@@ -103,22 +141,113 @@ def migrate(sql: Sql, cluster: str) -> None:
         )
 
 
+def is_behind(sql: Sql) -> bool:
+    """Whether it is a catalog of an earlier format."""
+    sql.define(_FORMATS_TABLE)
+    return 0 < format_of(sql) < len(MIGRATIONS)
+
+
 def upgrade(sql: Sql, wanted: int) -> int:
     """Returns the format that the catalog had: 0 for an empty database."""
-    sql.define("CREATE TABLE IF NOT EXISTS migrations (format BIGINT PRIMARY KEY)")
+    sql.define(_FORMATS_TABLE)
     version = format_of(sql)
     for number, statements in enumerate(MIGRATIONS[version:wanted], version + 1):
         for statement in statements:
             sql.define(statement)
-        sql.run("INSERT INTO migrations VALUES (?)", number)
+        if number == _CHECKSUMS_FORMAT:
+            for table in checksums.COVERED:
+                _add_checksums(sql, table)
+            for statement in [] if sql.verifies_pages else _SECOND_INDEXES:
+                sql.define(statement)
+        _enter_format(sql, number, checked=number >= _CHECKSUMS_FORMAT)
     return version
 
 
 def format_of(sql: Sql) -> int:
-    version: int = sql.all("SELECT coalesce(max(format), 0) FROM migrations")[0][0]
+    """A number that fails its checksum is damage, and never a newer format."""
+    version, rows = _proven_format(sql), _format_rows(sql)
+    wanted = [
+        checksums.sealed(number) if version >= _CHECKSUMS_FORMAT else (number,)
+        for number in range(1, version + 1)
+    ]
+    if set(rows) != set(wanted):
+        raise CatalogDamagedError("its format number fails its checksum")
+    return version
+
+
+def mend_format(sql: Sql) -> None:
+    version = _proven_format(sql)
+    sql.run("DELETE FROM migrations")
+    for number in range(1, version + 1):
+        _enter_format(sql, number, checked=version >= _CHECKSUMS_FORMAT)
+
+
+def _format_rows(sql: Sql) -> list[Row]:
+    # In batches, which are never prepared: a migration changes the columns.
+    return [row for rows in sql.batches("SELECT * FROM migrations") for row in rows]
+
+
+def _proven_format(sql: Sql) -> int:
+    rows = _format_rows(sql)
+    if not rows or len(rows[0]) == 1:
+        return min(len(rows), 1)
+    intact = [row[0] for row in rows if checksums.of(row[0]) == row[1]]
+    version: int = max(_CHECKSUMS_FORMAT, *intact, 0)
     if version > len(MIGRATIONS):
         raise NewerFormatError("The catalog", version, len(MIGRATIONS))
     return version
+
+
+def _enter_format(sql: Sql, number: int, *, checked: bool) -> None:
+    row = checksums.sealed(number) if checked else (number,)
+    sql.run(f"INSERT INTO migrations VALUES ({_blanks(len(row))})", *row)
+
+
+def _add_checksums(sql: Sql, table: str) -> None:
+    columns, width = checksums.COVERED[table], _KEY_COLUMNS.get(table, 1)
+    key, blanks = ", ".join(columns.split(", ")[:width]), _blanks(width)
+    select, order = f"SELECT {columns} FROM {table}", f"ORDER BY {key} LIMIT {BATCH_ROWS}"
+    rows = sql.all(f"{select} {order}")
+    while rows:
+        sql.many(
+            f"UPDATE {table} SET checksum = ? WHERE ({key}) = ({blanks})",
+            [(checksums.of(*row), *row[:width]) for row in rows],
+        )
+        rows = sql.all(f"{select} WHERE ({key}) > ({blanks}) {order}", *rows[-1][:width])
+
+
+def tables(version: int) -> dict[str, list[str]]:
+    """The tables and columns that the migrations make, so that none can be forgotten."""
+    with contextlib.closing(apsw.Connection(":memory:")) as db:
+        db.execute(_FORMATS_TABLE)
+        for statements in MIGRATIONS[:version]:
+            db.execute(";".join(statements))
+        names = "SELECT name FROM sqlite_master WHERE type = 'table' AND name <> 'migrations'"
+        columns = "SELECT name FROM pragma_table_info(?)"
+        return {
+            str(row[0]): [str(column) for (column,) in db.execute(columns, row)]
+            for row in db.execute(names).fetchall()
+        }
+
+
+def copy_tables(source: Sql, target: Sql, version: int) -> dict[str, int]:
+    """Returns the number of rows, by table."""
+    return {
+        table: copy_table(source, target, table, columns)
+        for table, columns in tables(version).items()
+    }
+
+
+def copy_table(source: Sql, target: Sql, table: str, columns: list[str]) -> int:
+    names, count = ", ".join(columns), 0
+    for rows in source.batches(f"SELECT {names} FROM {table}"):
+        target.many(f"INSERT INTO {table} ({names}) VALUES ({_blanks(len(columns))})", rows)
+        count += len(rows)
+    return count
+
+
+def _blanks(count: int) -> str:
+    return ", ".join("?" * count)
 
 
 def require_not_moved(sql: Sql) -> None:

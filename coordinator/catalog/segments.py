@@ -4,16 +4,21 @@ from collections import Counter
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from coordinator.catalog import garbage
+from blake3 import blake3
+
+from coordinator.catalog import checksums, garbage
 from coordinator.catalog.database import Row, Sql
 from coordinator.catalog.transaction import Transaction
+from coordinator.errors import CatalogDamagedError
 from coordinator.layout import Layout, parse_layout
 from raidpoly.shards.encoder import Seal
 from raidpoly.shards.geometry import payload_bytes
-from raidpoly.shards.names import ShardName, shard_name
-from raidpoly.shards.records import Extent
+from raidpoly.shards.names import SEGMENT_ID_BYTES, ShardName, shard_name
+from raidpoly.shards.records import BucketRecord, Extent, ObjectRecord, Record
 
-_SELECT = "SELECT id, layout, size, digest, root, bucket, key, anchor FROM segments"
+_SELECT = checksums.select("segments")
+_LISTED_IN: dict[type, str] = {ObjectRecord: "objects", BucketRecord: "buckets"}
+_RETIRE = f"DELETE FROM segments WHERE id = ? {checksums.returning('segments')}"
 
 
 class Segment(NamedTuple):
@@ -63,8 +68,30 @@ def page_with_layout(sql: Sql, layout: Layout, after: bytes, limit: int) -> list
 
 
 def record_content(sql: Sql, segment: bytes) -> bytes | None:
-    row = sql.one("SELECT content FROM segments WHERE id = ?", segment)
-    return row[0] if row else None
+    row = sql.one("SELECT digest, content FROM segments WHERE id = ?", segment)
+    return verified_content(*row) if row else None
+
+
+def verified_content(digest: bytes | None, content: bytes | None) -> bytes:
+    if not isinstance(content, bytes) or blake3(content).digest() != digest:
+        raise CatalogDamagedError("a record is missing, or does not match its digest")
+    return content
+
+
+def named_by(sql: Sql, extent: Extent) -> Segment:
+    """For an extent of a record that is in the catalog."""
+    segment = get(sql, extent.segment)
+    if segment is None or (segment.seal.size, segment.seal.digest) != (extent.size, extent.digest):
+        raise CatalogDamagedError("it lacks a segment that a record names")
+    return segment
+
+
+def require_unplaced(sql: Sql, disk: str, names: Iterable[bytes]) -> None:
+    """For garbage, just before it is deleted."""
+    for name in names:
+        segment = get(sql, name[:SEGMENT_ID_BYTES])
+        if segment and (name, disk) in shards_of(segment.id, segment.layout):
+            raise CatalogDamagedError("it lists a shard that is in use as garbage")
 
 
 def census(sql: Sql) -> list[LayoutCount]:
@@ -87,12 +114,17 @@ def stored_bytes(counts: Iterable[LayoutCount]) -> Counter[str]:
     return stored
 
 
-def insert(tx: Transaction, segment: Segment, content: bytes | None = None) -> None:
+def insert(
+    tx: Transaction, segment: Segment, content: bytes | None = None, record: Record | None = None
+) -> None:
+    """For a record's segment, `content` is the encoding of `record`."""
     seal = segment.seal
     tx.sql.queue(
-        "INSERT INTO segments VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)",
-        *(seal.id, segment.layout.key, seal.size, seal.digest, seal.root),
-        *(segment.bucket, segment.key.encode(), content, segment.anchor),
+        "INSERT INTO segments (id, layout, size, digest, root, bucket, key, anchor, checksum, "
+        "content, listed_in) VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+        *_row(segment, segment.layout, seal.root),
+        content,
+        _LISTED_IN.get(type(record)),
     )
     _count(tx, segment.layout, seal.size, +1)
 
@@ -103,11 +135,12 @@ def retire(tx: Transaction, ids: Iterable[bytes], *, revives: bool = True) -> No
     `revives` is false for records that can bring nothing back, so no tombstone waits for them.
     """
     for segment in ids:
-        row = tx.sql.one("DELETE FROM segments WHERE id = ? RETURNING layout, size", segment)
+        row = tx.sql.one(_RETIRE, segment)
         if row is None:
             continue
-        layout = parse_layout(row[0])
-        _count(tx, layout, row[1], -1)
+        _, key, size, *_ = checksums.verified("segments", row)
+        layout = parse_layout(key)
+        _count(tx, layout, size, -1)
         garbage.add(tx, shards_of(segment, layout), revives=revives)
         if not layout.record:
             tx.sql.queue("DELETE FROM losses WHERE segment = ?", segment)
@@ -115,9 +148,8 @@ def retire(tx: Transaction, ids: Iterable[bytes], *, revives: bool = True) -> No
 
 def set_layout(tx: Transaction, segment: Segment, layout: Layout, root: bytes) -> None:
     """`segment` must have been read in this transaction."""
-    tx.sql.queue(
-        "UPDATE segments SET layout = ?, root = ? WHERE id = ?", layout.key, root, segment.id
-    )
+    query = "UPDATE segments SET layout = ?, root = ?, checksum = ? WHERE id = ?"
+    tx.sql.queue(query, layout.key, root, _row(segment, layout, root)[-1], segment.id)
     _count(tx, layout, segment.seal.size, +1)
     _count(tx, segment.layout, segment.seal.size, -1)
 
@@ -154,8 +186,15 @@ def _count(tx: Transaction, layout: Layout, size: int, sign: int) -> None:
         tx.sql.queue("DELETE FROM layouts WHERE layout = ? AND segments = 0", layout.key)
 
 
+def _row(segment: Segment, layout: Layout, root: bytes) -> Row:
+    seal, key = segment.seal, segment.key.encode()
+    return checksums.sealed(
+        seal.id, layout.key, seal.size, seal.digest, root, segment.bucket, key, segment.anchor
+    )
+
+
 def _parse(row: Row) -> Segment:
-    id_, layout, size, digest, root, bucket, key, anchor = row
+    id_, layout, size, digest, root, bucket, key, anchor = checksums.verified("segments", row)
     return Segment(
         Seal(id_, size, digest, root), parse_layout(layout), bucket, key.decode(), anchor
     )

@@ -3,142 +3,225 @@
 import asyncio
 import contextlib
 import fcntl
+import logging
 import os
-import sqlite3
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from coordinator.catalog.database import BATCH_ROWS, Row, Sql, T
-from coordinator.errors import CatalogUnavailableError
+import apsw
 
+from coordinator.catalog import pages, sqlite_file
+from coordinator.catalog.database import Seed, Sql, T
+from coordinator.catalog.sqlite_connection import (
+    FAILURES,
+    Connection,
+    explaining_failures,
+    failure,
+    has_checksums,
+    reading,
+)
+from coordinator.errors import CatalogDamagedError, CatalogUnavailableError
+from raidpoly.local.home import Home
 
-class _Connection:
-    def __init__(self, db: sqlite3.Connection) -> None:
-        self.db = db
+log = logging.getLogger(__name__)
 
-    def run(self, query: str, *values: object) -> int:
-        return self.db.execute(query, values).rowcount
-
-    def queue(self, query: str, *values: object) -> None:
-        self.db.execute(query, values)
-
-    def many(self, query: str, rows: Iterable[Sequence[object]]) -> None:
-        self.db.executemany(query, rows)
-
-    def one(self, query: str, *values: object) -> Row | None:
-        rows = self.db.execute(query, values).fetchall()
-        return rows[0] if rows else None
-
-    def all(self, query: str, *values: object) -> list[Row]:
-        return self.db.execute(query, values).fetchall()
-
-    def batches(self, query: str) -> Iterator[list[Row]]:
-        cursor = self.db.execute(query)
-        while rows := cursor.fetchmany(BATCH_ROWS):
-            yield rows
-
-    def define(self, statement: str) -> None:
-        self.db.execute(statement)
-
-
-def _connect(path: Path) -> _Connection:
-    db = sqlite3.connect(path, isolation_level=None, check_same_thread=False, cached_statements=256)
-    db.executescript(
-        "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA fullfsync = ON;"
-        "PRAGMA temp_store = MEMORY; PRAGMA cache_size = -8192;"
-        "PRAGMA journal_size_limit = 8388608"
-    )
-    return _Connection(db)
+CHECKPOINT_PAGES = 1000
 
 
 def read_file(path: Path, query: Callable[[Sql], T]) -> T:
     """One snapshot of a catalog that a coordinator may be using. Blocks, and writes nothing."""
     try:
-        uri = f"{path.absolute().as_uri()}?mode=ro"
-        with contextlib.closing(sqlite3.connect(uri, uri=True, check_same_thread=False)) as db:
-            db.execute("BEGIN")
-            return query(_Connection(db))
-    except sqlite3.Error as error:
+        with reading(path) as connection:
+            return _in_snapshot(path, connection, query)
+    except FAILURES as error:
         raise CatalogUnavailableError(
             f"Cannot read {path} as a catalog: {error}. Check the path."
         ) from None
+
+
+class _Connections:
+    def __init__(self, path: Path) -> None:
+        with contextlib.ExitStack() as stack:
+
+            def connect(layer: str | None = pages.CHECKED) -> Connection:
+                return stack.enter_context(contextlib.closing(Connection(path, layer=layer)))
+
+            self.writer, self.reader, self.scanner = connect(), connect(), connect()
+            self.writer.db.pragma("journal_mode", "WAL")
+            # It copies each page with its checksum, so it need not come back to Python for each.
+            self.checkpointer = connect(layer=None)
+            stack.pop_all()
+
+    def close(self, *, into_one_file: bool) -> None:
+        for connection in self.writer, self.reader, self.scanner:
+            connection.close()
+        if into_one_file:
+            self.checkpointer.close_into_one_file()
+        else:
+            self.checkpointer.close()
 
 
 class SqliteDatabase:
     """Short statements run on the event loop, and only the commit's fsync on a thread.
 
     A thread would have to win the GIL back after every row, which costs far more than the row.
+    A damaged file opens, and then refuses everything but `start_over`.
     """
 
     exclusive = True
 
     def __init__(self, path: Path) -> None:
-        self._path = path
-        with self._errors():
+        self.path = path = path.resolve()
+        self.server_changes = 0
+        self._open: _Connections | None = None
+        self._failure = CatalogUnavailableError("The catalog is closed.")
+        self._replacing: asyncio.Future[None] | None = None
+        self._checkpointed_pages = 0
+        with explaining_failures(path):
             path.parent.mkdir(parents=True, exist_ok=True)
-            # The catalog holds access keys. SQLite gives its other files the same mode.
-            if not path.exists():
-                path.touch(0o600)
-            self._lock = os.open(f"{path}.lock", os.O_RDWR | os.O_CREAT, 0o600)
-            try:
-                fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                os.close(self._lock)
-                raise CatalogUnavailableError(
-                    f"Another coordinator is using {path}. Stop it, or use PostgreSQL for both."
-                ) from None
-            self._writer, self._reader, self._scanner = (_connect(path) for _ in range(3))
+            lock_file = Path(f"{path}.lock")
+            was_catalog = lock_file.exists() or Home(path.parent).owns(path)
+            if path.exists() and not was_catalog:
+                was_catalog = _require_catalog_or_empty(path)
+            self._lock = os.open(lock_file, os.O_RDWR | os.O_CREAT, 0o600)
+        try:
+            with explaining_failures(path):
+                _take_lock(self._lock, path)
+                self.has_log = os.path.isfile(f"{path}-wal") and os.path.getsize(f"{path}-wal") > 0
+                self._connect(was_catalog=was_catalog)
+        except CatalogDamagedError as damage:
+            self._failure = damage
+        except BaseException:
+            os.close(self._lock)
+            raise
         self._committer = ThreadPoolExecutor(1, "catalog-commit")
         self._scan_thread = ThreadPoolExecutor(1, "catalog-scan")
 
     async def read(self, query: Callable[[Sql], T]) -> T:
-        return self._in_snapshot(self._reader, query)
+        connections = self._open or await self._reopened()
+        return _in_snapshot(self.path, connections.reader, query)
 
     async def scan(self, query: Callable[[Sql], T]) -> T:
-        loop = asyncio.get_running_loop()
-        return await loop.run_in_executor(
-            self._scan_thread, self._in_snapshot, self._scanner, query
+        connections = self._open or await self._reopened()
+        return await asyncio.get_running_loop().run_in_executor(
+            self._scan_thread, _in_snapshot, self.path, connections.scanner, query
         )
 
+    async def examine(self, query: Callable[[Sql], T]) -> T:
+        def examine() -> T:
+            with explaining_failures(self.path), reading(self.path) as connection:
+                connection.require_whole()
+                return _in_snapshot(self.path, connection, query)
+
+        if not self._open:
+            await self._reopened()
+        return await asyncio.to_thread(examine)
+
     async def transact(self, change: Callable[[Sql], T]) -> T:
-        db = self._writer.db
-        with self._errors():
-            db.execute("BEGIN IMMEDIATE")
+        connections = self._open or await self._reopened()
+        writer = connections.writer
+        with explaining_failures(self.path):
+            writer.db.execute("BEGIN IMMEDIATE")
             try:
-                result = change(self._writer)
-                await asyncio.get_running_loop().run_in_executor(self._committer, db.commit)
+                result = change(writer)
+                # Pages get their checksums here, where the GIL is held already.
+                writer.db.cache_flush()
+                loop = asyncio.get_running_loop()
+                await loop.run_in_executor(self._committer, self._commit, connections)
             except Exception:
-                db.rollback()
+                writer.roll_back()
                 raise
         return result
+
+    async def start_over(self, seed: Seed, *, keep_old: bool) -> None:
+        def replace() -> None:
+            try:
+                with explaining_failures(self.path):
+                    if old:
+                        old.close(into_one_file=not keep_old)
+                    sqlite_file.start_over(self.path, seed, keep_old=keep_old)
+            finally:
+                self._try_to_connect()
+
+        old, self._open = self._open, None
+        # On the scans' thread, so that those under way end first.
+        self._replacing = asyncio.get_running_loop().run_in_executor(self._scan_thread, replace)
+        await asyncio.shield(self._replacing)
 
     async def close(self) -> None:
         self._committer.shutdown()
         self._scan_thread.shutdown()
-        for connection in self._scanner, self._reader, self._writer:
-            connection.db.close()
+        connections, self._open = self._open, None
+        self._failure = CatalogUnavailableError("The coordinator is shutting down.")
+        if connections:
+            connections.close(into_one_file=True)
         os.close(self._lock)
 
-    def _in_snapshot(self, connection: _Connection, query: Callable[[Sql], T]) -> T:
+    def _connect(self, *, was_catalog: bool) -> None:
+        path = self.path
+        if not path.exists() or not (path.stat().st_size or was_catalog):
+            sqlite_file.create(path)
+        elif not path.stat().st_size:
+            raise CatalogDamagedError("its file is empty")
+        elif not has_checksums(path):
+            sqlite_file.convert(path)
+        self._checkpointed_pages = 0
+        self._open = _Connections(path)
+
+    def _try_to_connect(self) -> None:
         try:
-            connection.db.execute("BEGIN")
+            with explaining_failures(self.path):
+                self._connect(was_catalog=True)
+        except CatalogUnavailableError as error:
+            self._failure = error
+
+    async def _reopened(self) -> _Connections:
+        while self._replacing and not self._replacing.done():
+            await asyncio.wait([self._replacing])
+        if not self._open:
+            raise self._failure.with_traceback(None)
+        return self._open
+
+    def _commit(self, connections: _Connections) -> None:
+        db = connections.writer.db
+        db.execute("COMMIT")
+        written_pages = db.status(apsw.SQLITE_DBSTATUS_CACHE_WRITE)[0]
+        if not 0 <= written_pages - self._checkpointed_pages < CHECKPOINT_PAGES:
+            self._checkpointed_pages = written_pages
             try:
-                return query(connection)
-            finally:
-                connection.db.rollback()
-        except sqlite3.Error as error:
-            raise self._unavailable(error) from error
+                connections.checkpointer.all("PRAGMA wal_checkpoint(PASSIVE)")
+            except apsw.Error as error:
+                log.warning("the catalog's log cannot be moved into its file yet: %s", error)
 
-    @contextlib.contextmanager
-    def _errors(self) -> Iterator[None]:
+
+def _in_snapshot(path: Path, connection: Connection, query: Callable[[Sql], T]) -> T:
+    try:
+        connection.db.execute("BEGIN")
         try:
-            yield
-        except (sqlite3.Error, OSError) as error:
-            raise self._unavailable(error) from error
+            return query(connection)
+        finally:
+            connection.roll_back()
+    except FAILURES as error:
+        raise failure(path, error) from error
 
-    def _unavailable(self, error: Exception) -> CatalogUnavailableError:
-        return CatalogUnavailableError(
-            f"The catalog {self._path} failed: {error}. Check its file system. If the file is "
-            "damaged, move it away and run: raidpoly recover"
+
+def _take_lock(lock: int, path: Path) -> None:
+    try:
+        fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        raise CatalogUnavailableError(
+            f"Another coordinator is using {path}. Stop it, or use PostgreSQL for both."
+        ) from None
+
+
+def _require_catalog_or_empty(path: Path) -> bool:
+    """A file that was named by mistake must not be set aside as a damaged catalog."""
+    with path.open("rb") as file:
+        start = file.read(1 << 20)
+    if start and not any(name in start for name in (b"writers_by_state", b"garbage_by_disk")):
+        raise CatalogUnavailableError(
+            f"{path} is not a catalog. Check the path. If it was one, move it away, start again "
+            "and run: raidpoly recover"
         )
+    return bool(start)

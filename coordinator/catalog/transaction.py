@@ -5,6 +5,8 @@ import threading
 import time
 
 from coordinator.catalog.database import Sql
+from coordinator.catalog.trust import Distrust
+from coordinator.errors import UnavailableError
 from raidpoly.shards.names import WRITER_BYTES, segment_id
 
 
@@ -47,13 +49,21 @@ class Writer:
 
 
 class Transaction:
-    def __init__(self, sql: Sql, writer: Writer, sequence: int) -> None:
+    def __init__(self, sql: Sql, writer: Writer, sequence: int, distrust: Distrust | None) -> None:
         self.sql = sql
         self.writer = writer
         self.sequence = sequence
         """The highest sequence given out so far."""
+        self.sequence_before = sequence
+        self.distrust = distrust
         self.now = time.time()
 
+    def require_trust(self) -> None:
+        if self.distrust:
+            raise UnavailableError(self.distrust.message)
+
     def next_sequence(self) -> int:
+        """Every change that is acknowledged takes one, so that its loss can be noticed."""
+        self.require_trust()
         self.sequence += 1
         return self.sequence

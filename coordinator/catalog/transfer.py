@@ -6,7 +6,6 @@ A copy is one snapshot of the source, written in one transaction of the target.
 import asyncio
 import contextlib
 import os
-import sqlite3
 import tempfile
 import time
 from collections.abc import AsyncIterator, Callable
@@ -15,6 +14,7 @@ from pathlib import Path
 from coordinator.catalog import schema, sqlite
 from coordinator.catalog.database import Database, Sql, T
 from coordinator.catalog.location import file_of, open_database
+from coordinator.catalog.sqlite_connection import Connection, explaining_failures
 from coordinator.errors import RefusedError
 from raidpoly.shards.directory import sync_directory
 
@@ -23,16 +23,16 @@ Counts = dict[str, int]
 
 
 async def back_up(catalog: str, file: Path) -> Counts:
-    """Write a SQLite catalog. The coordinators go on working meanwhile."""
+    """Write a SQLite catalog of the same format. The coordinators go on working meanwhile."""
     if os.path.lexists(file):
         raise RefusedError(f"{file} exists already. Give the backup a new name.")
     try:
         with tempfile.TemporaryDirectory(dir=file.parent, prefix=f".{file.name}.") as folder:
             draft = Path(folder, "draft")
-            counts = await _copy(catalog, str(draft))
+            counts = await _copy(catalog, str(draft), migrate=False)
             # One file that needs no others beside it, even on a read-only medium.
-            with contextlib.closing(sqlite3.connect(draft)) as db:
-                db.execute("PRAGMA journal_mode = DELETE")
+            with explaining_failures(file), contextlib.closing(Connection(draft)) as connection:
+                connection.db.pragma("journal_mode", "DELETE")
             draft.rename(file)
         sync_directory(file.parent)
     except OSError as error:
@@ -75,12 +75,13 @@ async def _opened(catalog: str) -> AsyncIterator[Database]:
         await database.close()
 
 
-async def _copy(source: str, target: str) -> Counts:
+async def _copy(source: str, target: str, *, migrate: bool = True) -> Counts:
     loop = asyncio.get_running_loop()
 
     async def fill(snapshot: Sql, version: int) -> Counts:
+        wanted = len(schema.MIGRATIONS) if migrate else version
         async with _opened(target) as database:
-            return await database.transact(lambda sql: _fill(sql, snapshot, version))
+            return await database.transact(lambda sql: _fill(sql, snapshot, version, wanted))
 
     def with_snapshot(snapshot: Sql) -> Counts:
         """Its thread only waits, so the target's may use its connection."""
@@ -99,32 +100,17 @@ async def _in_snapshot(catalog: str, query: Callable[[Sql], T]) -> T:
         return await database.scan(query)
 
 
-def _fill(sql: Sql, snapshot: Sql, version: int) -> Counts:
+def _fill(sql: Sql, snapshot: Sql, version: int, wanted: int) -> Counts:
     if schema.upgrade(sql, version):
         raise RefusedError(
             "The target holds a catalog already, and was left alone. "
             "Give a new file or an empty database."
         )
-    counts = {}
-    for table, columns in _tables(version).items():
-        names, blanks = ", ".join(columns), ", ".join("?" * len(columns))
-        counts[table] = 0
-        for rows in snapshot.batches(f"SELECT {names} FROM {table}"):
-            sql.many(f"INSERT INTO {table} ({names}) VALUES ({blanks})", rows)
-            counts[table] += len(rows)
+    counts = schema.copy_tables(snapshot, sql, version)
+    schema.upgrade(sql, wanted)
     # No coordinator runs on the copy, and a lease that seemed alive would refuse a recovery.
     sql.run("UPDATE writers SET expires = 0 WHERE state = 'open'")
     return counts
-
-
-def _tables(version: int) -> dict[str, list[str]]:
-    """The tables and columns that the migrations make, so that none can be forgotten."""
-    with contextlib.closing(sqlite3.connect(":memory:")) as db:
-        for statements in schema.MIGRATIONS[:version]:
-            db.executescript(";".join(statements))
-        tables = db.execute("SELECT name FROM sqlite_master WHERE type = 'table'").fetchall()
-        query = "SELECT name FROM pragma_table_info(?)"
-        return {row[0]: [column for (column,) in db.execute(query, row)] for row in tables}
 
 
 def _require_present(catalog: str) -> None:

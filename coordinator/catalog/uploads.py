@@ -6,12 +6,14 @@ from typing import NamedTuple
 
 from msgspec import Struct
 
-from coordinator.catalog import buckets, segments
-from coordinator.catalog.database import Sql
+from coordinator.catalog import buckets, checksums, segments
+from coordinator.catalog.database import Row, Sql
 from coordinator.catalog.transaction import Transaction
 from coordinator.errors import NoSuchUploadError
 from raidpoly.packing import pack, unpack
 from raidpoly.shards.records import Attributes, Extent
+
+SELECT = checksums.select("uploads")
 
 
 class UploadDetails(Struct, frozen=True, omit_defaults=True):
@@ -37,44 +39,55 @@ class UploadedPart(Struct, frozen=True, omit_defaults=True):
     checksum: str | None = None
 
 
+def parse(row: Row) -> Upload:
+    upload, bucket, key, created_ns, details = checksums.verified("uploads", row)
+    return Upload(upload, bucket, key.decode(), created_ns, unpack(details, UploadDetails))
+
+
+def _parse_part(row: Row) -> UploadedPart:
+    return unpack(checksums.verified("parts", row)[-1], UploadedPart)
+
+
 def create(tx: Transaction, bucket: str, key: str, details: UploadDetails) -> bytes:
     buckets.get(tx.sql, bucket)
     # Ids sort by age, which is the order S3 lists a key's uploads in.
     upload = tx.next_sequence().to_bytes(8) + secrets.token_bytes(12)
     tx.sql.run(
-        "INSERT INTO uploads VALUES (?, ?, ?, ?, ?, ?)",
-        *(upload, bucket, key.encode(), time.time_ns(), tx.now, pack(details)),
+        "INSERT INTO uploads (id, bucket, key, created_ns, details, checksum, touched) "
+        "VALUES (?, ?, ?, ?, ?, ?, ?)",
+        *checksums.sealed(upload, bucket, key.encode(), time.time_ns(), pack(details)),
+        tx.now,
     )
     return upload
 
 
 def get(sql: Sql, bucket: str, key: str, upload: bytes) -> Upload:
-    row = sql.one(
-        "SELECT created_ns, details FROM uploads WHERE id = ? AND bucket = ? AND key = ?",
-        *(upload, bucket, key.encode()),
-    )
-    if row is None:
-        buckets.get(sql, bucket)
-        raise NoSuchUploadError
-    return Upload(upload, bucket, key, row[0], unpack(row[1], UploadDetails))
+    row = sql.one(f"{SELECT} WHERE id = ?", upload)
+    if row and (found := parse(row))[1:3] == (bucket, key):
+        return found
+    buckets.get(sql, bucket)
+    raise NoSuchUploadError
 
 
 def parts(sql: Sql, upload: bytes, after: int = 0, limit: int = 10_000) -> list[UploadedPart]:
-    query = "SELECT details FROM parts WHERE upload = ? AND number > ? ORDER BY number LIMIT ?"
-    return [unpack(row[0], UploadedPart) for row in sql.all(query, upload, after, limit)]
+    query = f"{checksums.select('parts')} WHERE upload = ? AND number > ? ORDER BY number LIMIT ?"
+    return [_parse_part(row) for row in sql.all(query, upload, after, limit)]
 
 
 def put_part(tx: Transaction, upload: bytes, part: UploadedPart) -> None:
     if not tx.sql.run("UPDATE uploads SET touched = ? WHERE id = ?", tx.now, upload):
         raise NoSuchUploadError
-    query = "DELETE FROM parts WHERE upload = ? AND number = ? RETURNING details"
+    query = f"DELETE FROM parts WHERE upload = ? AND number = ? {checksums.returning('parts')}"
     if row := tx.sql.one(query, upload, part.number):
-        segments.retire(tx, [extent.segment for extent in unpack(row[0], UploadedPart).extents])
-    tx.sql.run("INSERT INTO parts VALUES (?, ?, ?)", upload, part.number, pack(part))
+        segments.retire(tx, [extent.segment for extent in _parse_part(row).extents])
+    tx.next_sequence()
+    row = checksums.sealed(upload, part.number, pack(part))
+    tx.sql.run("INSERT INTO parts VALUES (?, ?, ?, ?)", *row)
 
 
 def remove(tx: Transaction, upload: bytes, kept: frozenset[bytes] = frozenset()) -> None:
     """End the upload. Its segments become garbage, but for those `kept` by the new object."""
+    tx.next_sequence()
     ids = (extent.segment for part in parts(tx.sql, upload) for extent in part.extents)
     segments.retire(tx, [segment for segment in ids if segment not in kept])
     tx.sql.run("DELETE FROM parts WHERE upload = ?", upload)

@@ -9,7 +9,7 @@ proves nothing of the kind.
 from collections.abc import Iterable
 from enum import StrEnum
 
-from coordinator.catalog import garbage, jobs, segments
+from coordinator.catalog import garbage, jobs, segments, trust
 from coordinator.catalog.database import Sql
 from coordinator.catalog.transaction import Transaction, Writer
 from raidpoly.messages import Mark
@@ -17,6 +17,8 @@ from raidpoly.shards.names import segment_id
 
 # A recovery that saw every record vouches, under this id, for all sequences before it.
 EVERY_WRITER = b""
+# Any recovery notes its sequence under this id. What it missed, only the disks can show.
+LAST_RECOVERY = b"\0"
 
 
 class WriterState(StrEnum):
@@ -26,26 +28,28 @@ class WriterState(StrEnum):
 
 
 def begin(sql: Sql, writer: Writer, *, may_register: bool) -> Transaction | None:
-    """None if the writer has been closed, or if the database has lost some of its commits.
-
-    Its row then stays as it is, so that its marks on the disks show the catalog to be outdated.
-    """
+    """None if the writer has been closed, or if the database has lost some of its commits."""
     if may_register:
         sql.run("INSERT INTO writers VALUES (?, 'open', 0, 0, 0) ON CONFLICT DO NOTHING", writer.id)
     row = sql.one(
-        "SELECT sequence FROM cluster, writers "
+        "SELECT sequence, distrust FROM cluster, writers "
         "WHERE writers.id = ? AND state = 'open' AND last_sequence >= ?",
         *(writer.id, writer.committed_sequence),
     )
-    return Transaction(sql, writer, row[0]) if row else None
+    return Transaction(sql, writer, row[0], trust.load(sql) if row[1] else None) if row else None
 
 
 def end(tx: Transaction, lease_seconds: float) -> None:
     tx.sql.queue("UPDATE cluster SET sequence = ? WHERE sequence < ?", tx.sequence, tx.sequence)
     tx.sql.queue(
-        "UPDATE writers SET expires = ?, last_sequence = ?, settled = ? WHERE id = ?",
+        "UPDATE writers SET expires = ?, last_sequence = ?, settled_records = ? WHERE id = ?",
         *(tx.now + lease_seconds, tx.sequence, tx.writer.settled, tx.writer.id),
     )
+
+
+def give_up_lease(sql: Sql, writer: bytes) -> None:
+    """A lease that seemed alive would refuse a recovery."""
+    sql.run("UPDATE writers SET expires = 0 WHERE id = ?", writer)
 
 
 def others_open(sql: Sql, writer: bytes) -> dict[bytes, float]:
@@ -56,7 +60,7 @@ def others_open(sql: Sql, writer: bytes) -> dict[bytes, float]:
 def close_others(tx: Transaction, chosen: Iterable[bytes] | None = None) -> None:
     """By default, all of them."""
     for writer in others_open(tx.sql, tx.writer.id) if chosen is None else chosen:
-        settled = tx.sql.all("SELECT settled FROM writers WHERE id = ?", writer)[0][0]
+        ((settled,),) = tx.sql.all("SELECT settled_records FROM writers WHERE id = ?", writer)
         _close(tx, writer, settled, left_strays=True)
 
 
@@ -99,5 +103,14 @@ def state_of(sql: Sql, writer: bytes) -> WriterState | None:
 
 def knows_all(sql: Sql, marks: Iterable[Mark]) -> bool:
     """False if a disk has seen a commit that this catalog has not: the catalog is outdated."""
+    return _knows(sql, marks, EVERY_WRITER)
+
+
+def has_kept(sql: Sql, commits: Iterable[Mark]) -> bool:
+    """False if the database has lost one of these, and has not been rebuilt since."""
+    return _knows(sql, (mark for mark in commits if mark.sequence), LAST_RECOVERY)
+
+
+def _knows(sql: Sql, marks: Iterable[Mark], recovery: bytes) -> bool:
     query = "SELECT 1 FROM writers WHERE id IN (?, ?) AND last_sequence >= ?"
-    return all(sql.one(query, mark.writer, EVERY_WRITER, mark.sequence) for mark in marks)
+    return all(sql.one(query, mark.writer, recovery, mark.sequence) for mark in marks)

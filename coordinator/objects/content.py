@@ -64,7 +64,7 @@ class Content:
 
     async def release(self) -> None:
         """Make garbage of whatever was not committed."""
-        if self._begun and not self.committed:
+        if self._begun and not self.committed and not self._catalog.distrust:
             await self._catalog.write(self._abandon)
         self._writer.uploading.difference_update(self._begun)
 

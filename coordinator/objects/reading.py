@@ -47,8 +47,7 @@ def select(sql: Sql, bucket: str, key: str, choose: ChooseRange | None) -> Selec
     pieces, base = [], 0
     for extent in record.extents:
         if max(start, base) < min(end, base + extent.size):
-            segment = segments.get(sql, extent.segment)
-            assert segment is not None
+            segment = segments.named_by(sql, extent)
             pieces.append(Piece(segment, max(start - base, 0), min(end - base, extent.size)))
         base += extent.size
     return Selection(record, start, end, pieces)

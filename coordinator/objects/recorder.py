@@ -15,7 +15,7 @@ from coordinator.catalog.transaction import Transaction, Writer
 from coordinator.errors import CatalogUnavailableError, TooFewDisksError
 from coordinator.layout import Layout
 from coordinator.pool.answers import Answers
-from coordinator.pool.pool import Pool
+from coordinator.pool.pool import OUTDATED, Pool
 from coordinator.pool.quorum import outwait
 from coordinator.pool.targets import targets_of
 from raidpoly.profile import Profile
@@ -38,6 +38,8 @@ class Recorder:
         committing = self._catalog.write(change, outbox)
         try:
             result = await asyncio.shield(committing)
+            if self._pool.outdated_by:  # Found out meanwhile, so its sequence may be a reused one.
+                raise CatalogUnavailableError(OUTDATED)
             shortfall = await self._send(outbox.records)
         except (CatalogUnavailableError, asyncio.CancelledError):
             committing.add_done_callback(lambda _: self._doubtful.extend(outbox.ids))

@@ -14,7 +14,7 @@ from coordinator.catalog.objects import Condition
 from coordinator.catalog.records import Outbox
 from coordinator.catalog.transaction import Transaction
 from coordinator.catalog.uploads import Upload, UploadedPart
-from coordinator.errors import BucketNotEmptyError, CatalogUnavailableError
+from coordinator.errors import CatalogUnavailableError
 from coordinator.objects.content import Content
 from coordinator.objects.reading import ChooseRange, Readers, select
 from coordinator.objects.recorder import Recorder
@@ -61,8 +61,7 @@ class Store:
     async def delete_bucket(self, name: str) -> None:
         def change(tx: Transaction, outbox: Outbox) -> None:
             bucket = buckets.get(tx.sql, name)
-            if bucket.objects:
-                raise BucketNotEmptyError(name)
+            buckets.require_empty(tx.sql, bucket)
             uploads.remove_in_bucket(tx, name)
             buckets.remove(tx, outbox, bucket)
 

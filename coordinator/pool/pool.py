@@ -67,6 +67,8 @@ class Pool:
             return self._placer.place(profile, shard_bytes)
 
     def require_current_catalog(self) -> None:
+        if distrust := self._catalog.distrust:
+            raise UnavailableError(distrust.message)
         if self.outdated_by:
             raise UnavailableError(OUTDATED)
 

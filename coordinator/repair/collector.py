@@ -3,13 +3,15 @@
 import asyncio
 import logging
 import time
+from collections.abc import Collection
 
 from coordinator.catalog import garbage, records, segments, uploads, writers
+from coordinator.catalog.transaction import Transaction
 from coordinator.disks import Membership
 from coordinator.objects.store import Store
 from coordinator.pool.link import DiskLink
 from coordinator.throttle import Throttle
-from raidpoly.messages import NodeError
+from raidpoly.messages import Mark, NodeError
 
 log = logging.getLogger(__name__)
 
@@ -53,7 +55,7 @@ class Collector:
             if not link.online or store.pool.outdated_by:
                 return
             started = time.monotonic()
-            names, mark = await catalog.write(garbage.claim, link.id, before, store.readers.in_use)
+            names, mark = await catalog.write(_claim, link.id, before, store.readers.in_use)
             if not names:
                 return
             try:
@@ -64,3 +66,11 @@ class Collector:
             await catalog.write(garbage.collected, link.id, names, mark)
             self.collected_shards += len(names)
             await self._throttle.pause(time.monotonic() - started)
+
+
+def _claim(
+    tx: Transaction, disk: str, before: float, in_use: Collection[bytes]
+) -> tuple[list[bytes], Mark]:
+    names, mark = garbage.claim(tx, disk, before, in_use)
+    segments.require_unplaced(tx.sql, disk, names)
+    return names, mark

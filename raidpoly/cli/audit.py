@@ -44,7 +44,7 @@ _COLORS = {"clean": "green", "repaired": "green", "incomplete": "yellow", "damag
 
 @click.command()
 @click.argument("target", type=ADDRESS, required=False, metavar="[BUCKET[/PREFIX]]")
-@click.option("--deep", is_flag=True, help="Download every byte and check it against its digest.")
+@click.option("--deep", is_flag=True, help="Download and check every byte, and the catalog too.")
 @click.option(
     "--exact", is_flag=True, help="Also test the inventories over the integers (Bläser–Engels)."
 )
@@ -77,6 +77,9 @@ def print_report(report: AuditReport) -> None:
         _print_findings(report)
     for mixed in report.mixed[:SHOWN_FINDINGS]:
         _print_groups(mixed)
+    for item in report.disagreements[:SHOWN_FINDINGS]:
+        name = f"{item.bucket}/{item.key}" if item.key else item.bucket
+        echo(f"{paint('Catalog:', 'red', bold=True)} {safe(name)}: {safe(item.detail)}")
     for disk in report.unreachable:
         where = f"disk {disk.disk} ({disk.path} on {disk.node})"
         echo(f"{paint('Unreachable:', 'yellow', bold=True)} {safe(where)}: {safe(disk.problem)}")

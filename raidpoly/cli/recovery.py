@@ -18,9 +18,9 @@ from raidpoly.cli.output import (
     warn,
 )
 from raidpoly.cli.progress import Step, follow_job, progress_bar
-from raidpoly.client.admin import Admin
+from raidpoly.client.admin import Admin, JobFailedError
 from raidpoly.client.connection import discover
-from raidpoly.client.errors import UnreachableError
+from raidpoly.client.errors import RequestError, UnreachableError
 from raidpoly.local.home import Home, HomeError
 from raidpoly.local.launcher import LocalCluster
 from raidpoly.local.revival import revived
@@ -28,6 +28,7 @@ from raidpoly.recovery.bare import open_disks
 from raidpoly.recovery.rescue import rescue as rescue_files
 from raidpoly.reports.jobs import Job
 from raidpoly.reports.recovery import RecoverReport, RescuedObject, RescueReport, SurveyReport
+from raidpoly.reports.status import Status
 from raidpoly.shards.records import ObjectRecord
 from raidpoly.wording import count_text
 
@@ -52,18 +53,12 @@ def recover(directories: tuple[Path, ...], endpoint: str | None, as_json: bool) 
         remote = _remote(endpoint, home)
     source = contextlib.nullcontext(remote) if remote else revived(home, directories, warnings)
     with source as admin:
-        report = follow_job(admin, admin.post("recover", Job), RecoverReport, _step)
+        report = _recover(admin)
     report.warnings[:0] = warnings
     if as_json:
         print_json(report)
-    elif not report.needed:
-        _print_warnings(report)
-        echo("The catalog agrees with the disks, so it was left alone.")
     else:
-        _print_outcome(report, "Recovered")
-        for disk in report.missing_disks:
-            warn(f"{disk}. Bring it back, or run: raidpoly disk replace")
-    if not as_json:
+        _print_recovery(report)
         stopped = not remote and not LocalCluster(home).running
         echo(f"Next: {'raidpoly up, then ' * stopped}raidpoly audit --repair")
     click.get_current_context().exit(0 if report.whole else 1)
@@ -108,6 +103,33 @@ def rescue(
             warn(f"{item.bucket}/{item.key} cannot be a path. It was saved as {item.path}")
         _print_outcome(report, "Saved")
     click.get_current_context().exit(0 if report.whole else 1)
+
+
+def _recover(admin: Admin) -> RecoverReport:
+    try:
+        return follow_job(admin, admin.post("recover", Job), RecoverReport, _step)
+    except (JobFailedError, RequestError):
+        # The job itself is kept in the catalog, and may have been the first to meet the damage.
+        if admin.get("status", Status).catalog != "damaged":
+            raise
+        return follow_job(admin, admin.post("recover", Job), RecoverReport, _step)
+
+
+def _print_recovery(report: RecoverReport) -> None:
+    if report.needed:
+        _print_outcome(report, "Recovered")
+    elif report.whole:
+        _print_warnings(report)
+        echo("The catalog agrees with the disks, so it was left alone.")
+    else:
+        _print_warnings(report)
+        echo("The disks hold nothing newer than the catalog, so it was left alone.")
+        _print_losses(report)
+    for disk in report.missing_disks:
+        warn(f"{disk}. Bring it back, or run: raidpoly disk replace")
+    if not report.conclusive:
+        text = "Too few disks were read to know that nothing is missing."
+        echo(paint(f"{text} Bring more back, and recover again.", "red"))
 
 
 def _metadata(record: ObjectRecord) -> RescuedObject:
@@ -155,6 +177,10 @@ def _print_outcome(report: SurveyReport, verb: str) -> None:
     if report.unclaimed_segments:
         segments = count_text(report.unclaimed_segments, "segment")
         echo(f"No record names {segments}, as with unfinished uploads. The shards stay in place.")
+    _print_losses(report)
+
+
+def _print_losses(report: SurveyReport) -> None:
     if report.unreadable_records:
         records = count_text(report.unreadable_records, "record")
         echo(paint(f"Could not read {records}: objects may be missing or out of date.", "red"))

@@ -81,6 +81,9 @@ class Home:
         """Whether it holds a cluster, running or not."""
         return self.config_file.exists()
 
+    def owns(self, catalog: Path) -> bool:
+        return catalog == self.catalog_file and self.exists()
+
     def load(self) -> Config:
         try:
             fields = msgspec.json.decode(self.config_file.read_bytes(), type=dict)

@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import sqlite3
 import time
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -30,14 +29,11 @@ def revived(home: Home, directories: Sequence[Path], warnings: list[str]) -> Ite
         with home.editing() as config:
             follow_disks(config, directories)
     if cluster.running:
-        if not home.catalog_file.exists() or _is_damaged(home.catalog_file):
+        if not home.catalog_file.exists():
             cluster.kill(COORDINATOR)
-            _set_catalog_aside(home, warnings)
             cluster.restart(COORDINATOR)
         yield Admin(cluster.connection)
         return
-    if not home.catalog_file.exists() or _is_damaged(home.catalog_file):
-        _set_catalog_aside(home, warnings)
     # Repair and collection wait for `up`, so that recovery by itself changes no disk.
     cluster.start(settings={"job_interval_seconds": _NEVER_SECONDS})
     try:
@@ -64,14 +60,6 @@ async def _cluster_record(disks: list[BareDisk]) -> ClusterRecord:
         records = (current.record for current in survey.current())
         profiles = (record.profile for record in records if isinstance(record, BucketRecord))
         return survey.cluster or ClusterRecord(next(profiles, str(DEFAULT_PROFILE)), [])
-
-
-def _is_damaged(catalog: Path) -> bool:
-    try:
-        with contextlib.closing(sqlite3.connect(catalog)) as database:
-            return bool(database.execute("PRAGMA quick_check(1)").fetchone() != ("ok",))
-    except (sqlite3.DatabaseError, UnicodeDecodeError):
-        return True
 
 
 def _set_catalog_aside(home: Home, warnings: list[str]) -> None:

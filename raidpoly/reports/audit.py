@@ -65,6 +65,14 @@ class Unreachable(Struct, frozen=True, kw_only=True):
     problem: str
 
 
+class Disagreement(Struct, frozen=True, kw_only=True):
+    """An object, or with an empty key a bucket, of which the catalog and the disks differ."""
+
+    bucket: str
+    key: str
+    detail: str
+
+
 class Inventory(Struct, kw_only=True):
     """How one disk's list of shards compared with the catalog's."""
 
@@ -114,6 +122,13 @@ class AuditReport(Struct, kw_only=True):
     kept_shards: int = 0
     """Strays that were set aside because nothing proves them dead."""
     repair: RepairReport | None = None
+    catalog_compared: bool = False
+    """Whether the catalog was held against the records on the disks, as a deep audit does."""
+    catalog_is_behind: bool = False
+    """Whether the disks hold records that it knows nothing of. Nothing is repaired then."""
+    disagreeing_records: int = 0
+    disagreements: list[Disagreement] = []
+    """The first thousand."""
 
     @property
     def ok(self) -> bool:

@@ -51,6 +51,12 @@ class RecoverReport(SurveyReport, kw_only=True):
     missing_disks: list[str] = []
     profile: str | None = None
     """The cluster's default, as its disks recorded it."""
+    conclusive: bool = True
+    """False if so many disks were absent or unreadable that objects may have gone unseen."""
+
+    @property
+    def whole(self) -> bool:
+        return self.conclusive and super().whole
 
 
 class RescueReport(SurveyReport, kw_only=True):

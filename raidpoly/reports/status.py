@@ -72,6 +72,8 @@ class Status(Struct, frozen=True, kw_only=True):
     """The drains, rebalance and recodes under way."""
     faults: list[Fault] = []
     """The simulated ones that are active."""
+    catalog: Literal["sound", "damaged", "outdated"] = "sound"
+    """Unless it is sound, nothing is served or deleted until `raidpoly recover` has run."""
 
 
 class Shard(Struct, frozen=True, kw_only=True):

@@ -6,7 +6,7 @@ import re
 import pytest
 from playwright.sync_api import expect
 
-from coordinator.catalog import buckets, objects
+from coordinator.catalog import buckets, checksums, objects
 from raidpoly.reports.jobs import RepairReport
 from raidpoly.shards.directory import format_disk
 from tests.console.browsing import link_to
@@ -27,11 +27,9 @@ async def enlarge(rig):
 
     def list_many(tx):
         """Uploading them would take minutes, and a listing reads only these rows."""
-        tx.sql.run(
-            "WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < ?) "
-            "INSERT INTO objects SELECT ?, CAST(printf('k%06d', i) AS BLOB), 1, '', 0, ? FROM n",
-            *(OBJECTS - 1, BUCKET, objects.record_id(tx.sql, BUCKET, LONG_KEY)),
-        )
+        record = objects.record_id(tx.sql, BUCKET, LONG_KEY)
+        rows = (checksums.sealed(BUCKET, b"k%06d" % n, 1, "", 0, record) for n in range(1, OBJECTS))
+        tx.sql.many("INSERT INTO objects VALUES (?, ?, ?, ?, ?, ?, ?)", rows)
         buckets.count(tx, BUCKET, OBJECTS - 1, OBJECTS - 1)
 
     await rig.catalog.write(list_many)

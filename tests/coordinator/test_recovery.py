@@ -3,10 +3,14 @@ import shutil
 
 import pytest
 
+from coordinator.audit.auditor import Auditor
 from coordinator.catalog import buckets, garbage, objects, segments, uploads
 from coordinator.errors import NoSuchKeyError, RefusedError
 from coordinator.recovery import recover
+from raidpoly.errors import RaidpolyError
+from raidpoly.messages import Mark
 from raidpoly.profile import Profile
+from raidpoly.reports.audit import AuditReport
 from raidpoly.reports.jobs import RepairReport
 from raidpoly.reports.recovery import RecoverReport
 from tests.disasters import forge_shard, live_a_little
@@ -169,3 +173,69 @@ async def test_disks_that_swapped_directories_are_recovered(rig):
     await rig.lose_catalog()
     await recovered(rig)
     assert (await rig.health()).segments_by_margin == {2: 1}
+
+
+def forget(tx, key):
+    """Make the catalog lose an object, and still agree with itself."""
+    record_id, record = objects.get(tx.sql, BUCKET, key)
+    segments.retire(tx, [record_id, *(extent.segment for extent in record.extents)])
+    buckets.count(tx, BUCKET, -1, -record.size)
+    tx.sql.run("DELETE FROM objects WHERE record = ?", record_id)
+    tx.sql.run("DELETE FROM garbage")
+
+
+async def deep_audit(rig, *, repair):
+    report = AuditReport(deep=True)
+    await Auditor(rig.cluster, report).run(repair=repair)
+    assert report.catalog_compared
+    return report
+
+
+async def test_an_object_that_only_the_disks_know_is_found_and_brought_back(rig):
+    expected = await live_a_little(rig)
+    assert not (await deep_audit(rig, repair=False)).disagreements
+    await rig.collect()
+    await rig.catalog.write(forget, "small")
+    report = await deep_audit(rig, repair=True)
+    assert [(item.bucket, item.key) for item in report.disagreements] == [(BUCKET, "small")]
+    assert not report.ok and "raidpoly recover" in report.next_steps[0]
+    await rig.collect()
+    assert (await recovered(rig)).needed
+    assert {place: data for place, (_, data) in (await contents(rig)).items()} == expected
+
+
+async def test_an_object_that_only_the_catalog_knows_is_found_and_kept(rig):
+    await rig.put("key", b"data")
+    record = await rig.catalog.read(objects.record_id, BUCKET, "key")
+    for name, disk in rig.shards_on_disks():
+        if name.startswith(record):
+            await rig.pool.disks[disk].delete([name], Mark(rig.catalog.writer.id, 1))
+    report = await recovered(rig)
+    assert (report.needed, [item.key for item in report.unsaved]) == (False, ["key"])
+    assert [item.key for item in (await deep_audit(rig, repair=False)).disagreements] == ["key"]
+    assert (await deep_audit(rig, repair=True)).ok
+    assert (await recovered(rig)).whole
+
+
+async def test_it_is_whole_only_with_at_most_m_disks_unread(rig, monkeypatch):
+    async def unlistable():
+        raise RaidpolyError("its listing fails")
+        yield
+
+    await rig.cluster.record_members()
+    await rig.put("empty", b"")
+    await rig.stop_nodes(0)
+    for lost in False, True:
+        if lost:
+            await rig.lose_catalog()
+        for count, whole in (2, False), (1, True):
+            with monkeypatch.context() as patch:
+                for link in [link for link in rig.pool.disks.values() if link.online][:count]:
+                    patch.setattr(link, "pages", unlistable)
+                assert (await recovered(rig)).whole == whole
+
+
+async def test_without_the_clusters_record_the_profile_says_how_many_disks_are_absent(rig):
+    await rig.stop_nodes(0, 1, 2)
+    await rig.lose_catalog()
+    assert not (await recovered(rig)).whole

@@ -9,6 +9,7 @@ import pytest
 from coordinator.catalog import schema, transfer
 from coordinator.catalog.catalog import Catalog
 from coordinator.catalog.location import open_database
+from coordinator.catalog.sqlite_connection import Connection
 from coordinator.errors import CatalogUnavailableError, RefusedError
 from raidpoly.errors import RaidpolyError
 from tests.rig import noise
@@ -33,9 +34,10 @@ async def test_every_table_survives_the_way_to_postgres_and_back(
     monkeypatch.setattr(schema, "MIGRATIONS", [*schema.MIGRATIONS, later])
     source = tmp_path / "source"
     await new_catalog(source)
-    with contextlib.closing(sqlite3.connect(source)) as db, db:
+    empty = [name for name, rows in dump(source).items() if not rows and name != "later"]
+    with contextlib.closing(Connection(source)) as connection, connection.db as db:
         db.executemany("INSERT INTO later VALUES (?, NULL)", [(n,) for n in range(2500)])
-        for table in [name for name, rows in dump(source).items() if not rows]:
+        for table in empty:
             row = [SAMPLES[column[2]] for column in db.execute(f"PRAGMA table_info({table})")]
             db.execute(f"INSERT INTO {table} VALUES ({', '.join('?' * len(row))})", row)
     before = dump(source)

@@ -1,0 +1,34 @@
+"""Migrates a catalog at start, once no coordinator of its earlier format is using it."""
+
+import asyncio
+import time
+
+from coordinator.catalog import schema, writers
+from coordinator.catalog.database import Database, Sql
+from raidpoly.errors import RaidpolyError
+
+POLL_SECONDS = 0.2
+# How long the lease of a coordinator that was killed is waited for.
+PATIENCE_SECONDS = 60.0
+
+
+async def migrate_when_unused(database: Database, cluster: str) -> None:
+    """A file is locked by whoever uses it. On a server, one that runs renews its lease."""
+
+    def attempt(sql: Sql) -> dict[bytes, float]:
+        if not database.exclusive and schema.is_behind(sql):
+            leases = writers.others_open(sql, b"")
+            if live := {writer: end for writer, end in leases.items() if end > time.time()}:
+                return live
+        schema.migrate(sql, cluster)
+        return {}
+
+    leases = first = await database.transact(attempt)
+    while leases:
+        if leases.items() - first.items() or max(leases.values()) > time.time() + PATIENCE_SECONDS:
+            raise RaidpolyError(
+                "A coordinator of an earlier release is using the catalog, which must be migrated "
+                f"to format {len(schema.MIGRATIONS)}. Stop every coordinator, and start again."
+            )
+        await asyncio.sleep(POLL_SECONDS)
+        leases = await database.transact(attempt)
