@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from raidpoly.algebra.bivariate import Quotient, least_vanishing, y_roots
 from raidpoly.algebra.errors import AlgebraError
 from raidpoly.algebra.field import Arithmetic
+from raidpoly.algebra.growth import require_short_interpolant
 from raidpoly.algebra.polynomial import Polynomial, RationalFunction
 from raidpoly.algebra.randomness import Randomness
 from raidpoly.algebra.univariate import lagrange, rational_reconstruction, with_roots
@@ -73,6 +74,14 @@ def candidates(
     return roots, weight // multiplicity + 1
 
 
+def require_affordable_interpolation(arithmetic: Arithmetic, points: Points) -> None:
+    distinct = list(dict(points).items())
+    require_affordable(search_cost(arithmetic, len(distinct), 1), "use fewer points")
+    if not arithmetic.order:
+        degree = lagrange(*_modular_image(distinct)).degree()
+        require_short_interpolant(distinct[: degree + 1])
+
+
 def _modular_image(points: Points) -> tuple[Arithmetic, Points]:
     """The points modulo a random prime that keeps different coordinates different."""
     coordinates = {coordinate for point in points for coordinate in point}
@@ -87,6 +96,7 @@ def _modular_image(points: Points) -> tuple[Arithmetic, Points]:
 
 
 def _through(arithmetic: Arithmetic, points: Points, degree: int) -> Quotient:
+    require_short_interpolant(points)
     modulus = with_roots(arithmetic, [arithmetic.element(x) for x, _ in points])
     return rational_reconstruction(arithmetic, lagrange(arithmetic, points), modulus, degree)
 

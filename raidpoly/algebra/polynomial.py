@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from raidpoly.algebra.errors import AlgebraError
 from raidpoly.algebra.field import Arithmetic, Field, FieldLike
-from raidpoly.algebra.values import Number, show
+from raidpoly.algebra.values import Number, exact, show
 
 
 @dataclass(frozen=True, init=False)
@@ -17,8 +17,10 @@ class Polynomial:
 
     def __init__(self, coefficients: Iterable[Number], field: FieldLike = "Q") -> None:
         arithmetic = Arithmetic(field)
-        reduced = arithmetic.numbers(arithmetic.from_numbers(coefficients))
-        object.__setattr__(self, "coefficients", reduced)
+        reduced = list(map(arithmetic.reduce if arithmetic.order else exact, coefficients))
+        while reduced and not reduced[-1]:
+            reduced.pop()
+        object.__setattr__(self, "coefficients", tuple(reduced))
         object.__setattr__(self, "field", arithmetic.field)
 
     @property

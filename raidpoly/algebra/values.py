@@ -1,8 +1,9 @@
 """The kinds of value that the algorithms pass around, in every field."""
 
+import numbers
 import operator
 from fractions import Fraction
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias, cast
 
 import flint
 
@@ -15,10 +16,20 @@ Element: TypeAlias = Any
 Univariate: TypeAlias = Any
 
 
+@numbers.Rational.register
+class _LowestTerms(NamedTuple):
+    """`Fraction` takes a Rational as it is, and so skips a gcd that takes quadratic time."""
+
+    numerator: int
+    denominator: int
+
+
 def exact(value: Any) -> Number:
     """An integer or rational of any library as a plain number. Floats are refused."""
     if isinstance(value, flint.fmpq):
-        return int(value.p) if value.q == 1 else Fraction(int(value.p), int(value.q))
+        if value.q == 1:
+            return int(value.p)
+        return Fraction(cast(numbers.Rational, _LowestTerms(int(value.p), int(value.q))))
     if isinstance(value, Fraction):
         return value.numerator if value.denominator == 1 else value
     if isinstance(value, flint.nmod | flint.fmpz_mod):
@@ -32,4 +43,5 @@ def exact(value: Any) -> Number:
 
 def show(number: Number) -> str:
     """Decimal text, free of the interpreter's limit on digits."""
-    return str(flint.fmpq(number.numerator, number.denominator))
+    text = str(flint.fmpz(number.numerator))
+    return text if number.denominator == 1 else f"{text}/{flint.fmpz(number.denominator)}"
