@@ -161,7 +161,7 @@ def test_an_imperfect_matching_fails_only_on_request():
         (["identity", "x 2"], 2, "expected an operator"),
         (["identity", "__import__('os')"], 2, "cannot read"),
         (["identity", "sin(x)"], 2, "no functions"),
-        (["identity", "x+y", "xy"], 2, "write x*y"),
+        (["identity", "xy", "yx"], 2, "write x*y"),
         (["identity", "2e5"], 2, "plain digits"),
         (["identity", "1/x"], 2, "divisor"),
         (["identity", "x/(2-2)"], 2, "zero"),

@@ -3,12 +3,12 @@
 import json
 import sys
 from collections.abc import Iterable, Mapping
-from fractions import Fraction
 from typing import Any
 
 import click
 
 from raidpoly.algebra import AlgebraError, ConditionError, Field
+from raidpoly.algebra.values import show
 from raidpoly.wording import inflect
 
 
@@ -63,11 +63,11 @@ error_bound_option = click.option(
 
 
 def report(as_json: bool, document: Mapping[str, object], lines: Iterable[str]) -> None:
-    click.echo(json.dumps(document, default=_fraction) if as_json else "\n".join(lines))
+    click.echo(json.dumps(document, default=show) if as_json else "\n".join(lines))
 
 
-def _fraction(value: Fraction) -> str:
-    return f"{value.numerator}/{value.denominator}"
+def note(message: str) -> None:
+    click.echo(message, err=True)
 
 
 def counted(count: int, singular: str, plural: str = "") -> str:

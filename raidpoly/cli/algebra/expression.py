@@ -1,12 +1,15 @@
 """Polynomial expressions as trees. The text never reaches Python's own parser."""
 
 import re
-from collections.abc import Callable, Mapping
+import unicodedata
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass
 from fractions import Fraction
+from itertools import pairwise
 from typing import Any, NoReturn, TypeAlias
 
 from raidpoly.algebra import AlgebraError
+from raidpoly.cli.algebra import variables
 
 MAX_LENGTH = 20_000
 MAX_DEPTH = 50
@@ -14,8 +17,9 @@ MAX_VARIABLES = 200
 MAX_EXPONENT_DIGITS = 200
 
 _TOKEN = re.compile(r"[0-9]+\.?[0-9]*|\.[0-9]+|[^\W\d]\w*|\*\*|\S")
-_SYMBOLS = str.maketrans("−–·×⋅÷", "--***/")
-_SUPERSCRIPTS = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹", "0123456789")
+_SYMBOLS = str.maketrans("−–‐‑·×⋅∗∙÷∕", "----*****//")
+_SUBSCRIPTS = str.maketrans("₀₁₂₃₄₅₆₇₈₉", "0123456789")
+_SUPERSCRIPTS = str.maketrans("⁻⁰¹²³⁴⁵⁶⁷⁸⁹", "-0123456789")
 
 
 @dataclass(frozen=True)
@@ -85,17 +89,45 @@ class Ring:
         return product
 
 
-def parse(text: str) -> Expression:
-    """Numbers, variables, + − × ÷, whole powers and brackets; `2x(x+1)` multiplies."""
+def names_in(*texts: str) -> set[str]:
+    """As they are written, before any is read as a product."""
+    tokens = (token for text in texts for token in _TOKEN.findall(_plain(text)))
+    return set(filter(str.isidentifier, tokens))
+
+
+def is_raised(name: str, text: str) -> bool:
+    """Whether an exponent follows the name directly."""
+    tokens = _TOKEN.findall(_plain(text))
+    return any(a == name and b in ("^", "**") for a, b in pairwise(tokens))
+
+
+def _plain(text: str) -> str:
     if len(text) > MAX_LENGTH:
         raise AlgebraError(
             f"the expression is past the limit of {MAX_LENGTH} characters; shorten it"
         )
-    text = re.sub("[⁰¹²³⁴-⁹]+", lambda m: f"^{m[0].translate(_SUPERSCRIPTS)} ", text)
-    parser = _Parser(text.translate(_SYMBOLS))
+    text = re.sub("⁻?[⁰¹²³⁴-⁹]+", lambda m: f"^{m[0].translate(_SUPERSCRIPTS)} ", text)
+    text = text.translate(_SUBSCRIPTS)
+    characters = []
+    for character in unicodedata.normalize("NFC", text):
+        form, *_ = unicodedata.decomposition(character).partition(" ")
+        plain = unicodedata.normalize("NFKC", character)
+        # Italic and full-width letters are the plain ones, and a raised letter is an exponent.
+        prefix = {"<font>": "", "<wide>": "", "<super>": "^", "<sub>": "_"}.get(form)
+        characters.append(character if prefix is None else prefix + plain)
+    return "".join(characters).translate(_SYMBOLS)
+
+
+def parse(text: str, products: Collection[str] = ()) -> Expression:
+    """Numbers, variables, + − × ÷, whole powers and brackets; `2x(x+1)` multiplies.
+
+    The names in `products` are read letter by letter, so that `xy^2` is x·y².
+    """
+    parser = _Parser(_plain(text), products)
     tree = parser.sum()
     if parser.token:
-        parser.fail("expected an operator")
+        equation = "give the two sides as two arguments, without the ="
+        parser.fail(equation if parser.token == "=" else "expected an operator")
     return Expression(tree, _in_order(set(parser.names)))
 
 
@@ -104,28 +136,32 @@ def _in_order(names: set[str]) -> tuple[str, ...]:
         raise AlgebraError(
             f"{len(names)} variables are past the limit of {MAX_VARIABLES}; use fewer"
         )
-    for name in sorted(names):
-        if len(name) > 1 and names.issuperset(name):
-            raise AlgebraError(
-                f"{name} would be a variable of its own; write {'*'.join(name)} for the product, "
-                "or choose another name"
-            )
+    variables.require_distinct(names)
     # So that x2 comes before x10.
     return tuple(sorted(names, key=lambda name: (name.rstrip("0123456789"), len(name), name)))
 
 
+def _tokens(text: str, products: Collection[str]) -> Iterator[tuple[str, int]]:
+    """Each with its position."""
+    for match in _TOKEN.finditer(text):
+        position = match.start()
+        for token in variables.factors(match[0]) if match[0] in products else [match[0]]:
+            yield token, position
+            position += len(token)
+
+
 class _Parser:
-    def __init__(self, text: str) -> None:
+    def __init__(self, text: str, products: Collection[str]) -> None:
         self.names: list[str] = []
         self._text = text
-        self._tokens = _TOKEN.finditer(text)
+        self._tokens = _tokens(text, products)
         self._depth = 0
         self.token, self._position = "", 0
         self._advance()
 
     def _advance(self) -> str:
-        taken, match = self.token, next(self._tokens, None)
-        self.token, self._position = (match[0], match.start()) if match else ("", len(self._text))
+        taken = self.token
+        self.token, self._position = next(self._tokens, ("", len(self._text)))
         return taken
 
     def fail(self, problem: str) -> NoReturn:
@@ -142,11 +178,18 @@ class _Parser:
 
     def _product(self) -> Node:
         factors, divisors = [self._signed()], []
+        after_divisor = False
         while self.token in ("*", "/", "(") or self.token.isidentifier():
-            if self.token in ("*", "/") and self._advance() == "/":
+            operator = self._advance() if self.token in ("*", "/") else ""
+            seen = len(self.names)
+            if operator == "/":
                 divisors.append(self._constant("a divisor"))
             else:
                 factors.append(self._signed())
+            # Only a number could be part of the divisor, so 1/2x has one reading and 6/2(3) two.
+            if after_divisor and not operator and len(self.names) == seen:
+                self.fail("a/b(c) could be (a/b)*c or a/(b*c); write it in one of those ways")
+            after_divisor = operator == "/"
         return Product(tuple(factors), tuple(divisors))
 
     def _constant(self, role: str) -> Node:
@@ -201,14 +244,17 @@ class _Parser:
             return node
         if self.token.isidentifier():
             self.names.append(name := self._advance())
-            if self.token == "(" and len(name) > 1 and name.isalpha():
-                self.fail(f"there are no functions; write {name}*( to multiply")
+            is_call = self.token == "(" and len(name) > 1 and name.isalpha()
+            is_applied = self.token in ("(", "^") or self.token.isidentifier()
+            if is_call or (is_applied and variables.is_function(name)):
+                spelt = "*".join(variables.factors(name)) if variables.doubtful([name]) else name
+                self.fail(f"there are no functions; write {spelt}* to multiply")
             return name
         if not re.match(r"\.?[0-9]", self.token):
             self.fail("expected a number, a variable or '('")
-        if re.match(r"[eE][+-]?[0-9]", rest := self._text[self._position + len(self.token) :]) or (
-            self.token == "0" and re.match("[xX][0-9a-fA-F]", rest)
-        ):
+        if re.match(
+            r"[eE][+-]?[0-9]|_[0-9]", rest := self._text[self._position + len(self.token) :]
+        ) or (self.token == "0" and re.match("[xX][0-9a-fA-F]|[bo][0-9]", rest)):
             self.fail("write numbers in plain digits, or like 2*10^5")
         whole, _, part = self._advance().partition(".")
         if not part.strip("0"):

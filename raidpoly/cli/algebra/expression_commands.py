@@ -1,6 +1,5 @@
 """The commands that read polynomial expressions."""
 
-import re
 from collections.abc import Mapping
 
 import click
@@ -9,19 +8,21 @@ from raidpoly.algebra import AlgebraError, ConditionError, Field, monic_factors,
 from raidpoly.algebra.field import Arithmetic
 from raidpoly.algebra.polynomial import format_terms
 from raidpoly.algebra.values import Number
+from raidpoly.cli.algebra import variables
+from raidpoly.cli.algebra.arguments import ExpressionCommand
 from raidpoly.cli.algebra.comparison import decide_zero
 from raidpoly.cli.algebra.conventions import (
-    AlgebraCommand,
     Refusal,
     counted,
     error_bound_option,
     field_option,
     json_option,
+    note,
     report,
     seed_option,
 )
 from raidpoly.cli.algebra.evaluation import expand_bivariate, value_at
-from raidpoly.cli.algebra.expression import Expression, parse
+from raidpoly.cli.algebra.expression import Expression, is_raised, names_in, parse
 from raidpoly.cli.algebra.size import measure
 
 MAX_FACTOR_DEGREES = {"x": 200, "y": 40}
@@ -32,24 +33,23 @@ _MAX_SHOWN_BITS = 1000
 
 _SYNTAX = (
     "An expression has numbers, variables, + - * / ^ and brackets, in at most 20000 characters and "
-    "50 levels. Over 2^8, numbers are the elements 0 to 255, so 2 is not 1 + 1."
+    "50 levels. xy is x*y where x and y are also used alone. Over 2^8, "
+    "numbers are the elements 0 to 255, so 2 is not 1 + 1."
 )
 
 
-class _ExpressionCommand(AlgebraCommand):
-    """Reads `-x + 1` as an expression, and still refuses a mistyped `--option`."""
-
-    ignore_unknown_options = True
-
-    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
-        known = [name for parameter in self.get_params(ctx) for name in parameter.opts]
-        for argument in args:
-            if re.match("--[a-z]{2}", argument) and (name := argument.split("=")[0]) not in known:
-                raise click.NoSuchOption(name, ctx=ctx)
-        return super().parse_args(ctx, args)
+def _remark_on(names: set[str]) -> None:
+    for remark in variables.remarks(names):
+        note(remark)
 
 
-@click.command(cls=_ExpressionCommand, epilog=_SYNTAX)
+def _read(*texts: str, known: str = "") -> tuple[list[Expression], set[str]]:
+    """The expressions, and the names in them. `known` are letters that are surely variables."""
+    names = names_in(*texts).union(known)
+    return [parse(text, variables.products(names)) for text in texts], names
+
+
+@click.command(cls=ExpressionCommand, epilog=_SYNTAX)
 @click.argument("left")
 @click.argument("right", default="0")
 @field_option
@@ -82,13 +82,19 @@ def identity(
       raidpoly algebra identity "(x+y)^2" "x^2+2*x*y+y^2"
       raidpoly algebra identity "(x*y)^(10^100)" "x^(10^100)*y^(10^100)" --method sparse
     """
-    sides = parse(left), parse(right)
+    sides, names = _read(left, right)
     difference = sides[0].minus(sides[1])
     try:
         result = decide_zero(difference, field, method, error_bound, seed)
+        if doubtful := variables.doubtful(names):
+            products = variables.products(names).union(doubtful)
+            other = parse(left, products).minus(parse(right, products))
+            if decide_zero(other, field, method, error_bound, seed).is_zero != result.is_zero:
+                raise variables.ambiguity(doubtful[0])
     except ConditionError as error:
         # Status 1 is kept for "not equal".
         raise Refusal(str(error)) from None
+    _remark_on(names)
     queries = counted(result.queries, "query", "queries")
     cost = f"{queries}, {counted(result.random_bits, 'random bit')}"
     witness = None
@@ -115,7 +121,7 @@ def identity(
         raise click.exceptions.Exit(1)
 
 
-@click.command(cls=_ExpressionCommand, epilog=_SYNTAX)
+@click.command(cls=ExpressionCommand, epilog=_SYNTAX)
 @click.argument("expression")
 @field_option
 @click.option(
@@ -137,7 +143,7 @@ def factor(expression: str, field: Field, y_degree: int, as_json: bool) -> None:
       raidpoly algebra factor "y^2 - x^2"
       raidpoly algebra factor "y^4 - x^2" --y-degree 2 --field 10007
     """
-    parsed = parse(expression)
+    (parsed,), _ = _read(expression, known="xy")
     size = measure(parsed)
     if others := [name for name in parsed.variables if name not in MAX_FACTOR_DEGREES]:
         raise AlgebraError(f"factor reads polynomials in x and y; rename {', '.join(others)}")
@@ -166,7 +172,7 @@ def _bivariate(terms: Mapping[tuple[int, int], Number]) -> str:
     return format_terms(terms.items(), "xy")
 
 
-@click.command(cls=_ExpressionCommand, epilog=_SYNTAX)
+@click.command(cls=ExpressionCommand, epilog=_SYNTAX)
 @click.argument("expression")
 @field_option
 @click.option(
@@ -195,7 +201,11 @@ def sparse(
       raidpoly algebra sparse "1 + 2*x^10 + 3*y^100 + 4*z^1000"
       raidpoly algebra sparse "(x^500 + y)*(x^500 - y)" --field 2^61-1
     """
-    parsed = parse(expression)
+    (parsed,), names = _read(expression)
+    doubtful = variables.doubtful(names)
+    for name in doubtful:
+        if is_raised(name, expression):
+            raise variables.ambiguity(name)
     if not parsed.variables:
         parsed = Expression(parsed.tree, ("x",))
     size, arithmetic = measure(parsed), Arithmetic(field)
@@ -220,6 +230,11 @@ def sparse(
         error_bound=error_bound,
         seed=seed,
     )
+    for index, name in enumerate(parsed.variables):
+        # The answer would hold xy^2 for (xy)^2.
+        if name in doubtful and any(exponents[index] > 1 for exponents in result.terms):
+            raise variables.ambiguity(name)
+    _remark_on(names)
     ordered = sorted(result.terms.items(), reverse=True)
     chance = f"; wrong with probability at most {result.error_bound:.2g}"
     lines = [

@@ -1,6 +1,5 @@
 """The command that reads a graph."""
 
-from functools import partial
 from typing import BinaryIO
 
 import click
@@ -11,6 +10,7 @@ from raidpoly.cli.algebra.conventions import (
     counted,
     error_bound_option,
     json_option,
+    note,
     report,
     seed_option,
 )
@@ -40,14 +40,14 @@ def matching(
 ) -> None:
     """Find a largest matching in a graph.
 
-    FILE has one edge on each line, as two names. A name alone is a vertex without edges. At most
-    1000 names.
+    FILE has one edge on each line, as two names: a,b or a b or a - b. A name alone is a vertex
+    without edges. JSON and Python lists, DOT and DIMACS are read too. At most 1000 names.
 
     \b
     Example:
       printf 'a,b\\nb,c\\nc,d\\n' | raidpoly algebra matching - --perfect
     """
-    graph = read_graph(file, header, partial(click.echo, err=True))
+    graph = read_graph(file, header, note)
     first, second = ("left", "right") if bipartite else ("", "")
     vertices = dict.fromkeys(
         [*((first, name) for name in graph.left), *((second, name) for name in graph.right)]

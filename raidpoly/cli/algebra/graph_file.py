@@ -1,109 +1,137 @@
-"""Edges from a table: two names on a row, or one for a vertex without edges."""
+"""A graph from a file, in whichever notation it is written."""
 
 import re
-import unicodedata
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections import Counter
 from typing import BinaryIO
 
 from raidpoly.algebra import AlgebraError
-from raidpoly.cli.algebra.table import Row, quoted, read_table
-
-MAX_VERTICES = 1000
-
-_COLUMN_NAME = re.compile(
-    r"source|target|src|dst|dest|destination|from|to|left|right|start|end|head|tail|first|second"
-    r"|(?:vertex|node)[ _]?[12abuv]?",
-    re.IGNORECASE,
+from raidpoly.cli.algebra.graph import NO_WEIGHTS, GraphFile
+from raidpoly.cli.algebra.graph_dot import read_dot
+from raidpoly.cli.algebra.graph_lines import (
+    read_adjacency,
+    read_dimacs,
+    read_links,
+    read_own_output,
 )
+from raidpoly.cli.algebra.graph_table import COLUMN_NAME, read_graph_table
+from raidpoly.cli.algebra.literals import Value, outermost, read_literal
+from raidpoly.cli.algebra.table import Note, Text
+
+_OTHER_FORMATS = {
+    "XML": r"<\?xml|<graphml|<gexf",
+    "Pajek": r"\*(?:vertices|network)\b",
+    "Mermaid": r"(?:graph|flowchart) (?:TD|TB|BT|LR|RL)\b",
+    "GML": r"graph\s*\[",
+}
 
 
-@dataclass(frozen=True)
-class GraphFile:
-    """`left` and `right` hold the names in each column, with or without an edge."""
-
-    edges: list[tuple[str, str]]
-    left: list[str]
-    right: list[str]
-
-
-def read_graph(source: BinaryIO, has_header: bool | None, note: Callable[[str], None]) -> GraphFile:
-    """Names are free text, so whatever is skipped as a title or header is passed to `note`."""
-    rows = read_table(source).rows
-    start = _first_data_row(rows, has_header)
-    for row in rows[:start]:
-        text = quoted(" ".join(row.cells).strip())
-        note(f"Line {row.line}, {text}, is read as a heading; --no-header reads it as data.")
-    header = rows[start - 1] if start and len(rows[start - 1].filled) > 1 else None
-    rows = [row for row in rows[start:] if not header or row.cells != header.cells]
-    if not rows:
+def read_graph(source: BinaryIO, has_header: bool | None, note: Note) -> GraphFile:
+    text = Text(source)
+    graph = (
+        read_own_output(text)
+        or read_dot(text, note)
+        or read_dimacs(text, note)
+        or _read_literal(text, note)
+    )
+    if not graph:
+        _refuse_other_formats(text)
+        graph = (
+            read_adjacency(text, note)
+            or read_links(text, has_header, note)
+            or read_graph_table(text, has_header, note)
+        )
+    if not graph.vertices:
         raise AlgebraError("the file holds no edges; write two vertex names on each line")
-    first = (header or min(rows, key=lambda row: row.filled[0])).filled[0]
-    width = max(len(header.cells) if header else 0, first + 2)
-    if header and header.filled[-1] >= first + 2:
-        note("Only the first two columns are read: matchings here have no weights.")
-    if has_header is None and not header and rows[1:] and _could_be_header(rows[0], rows[1:]):
-        note(f"Line {rows[0].line} is read as an edge; --header reads it as column names.")
-    graph = GraphFile([], [], [])
-    for row in rows:
-        # networkx ends each edge with its attributes, which are {} when there are none.
-        if extra := [cell for cell in row.cells[width:] if cell not in ("", "{}")]:
-            raise AlgebraError(
-                f"line {row.line} has an extra cell, {quoted(extra[0])}; matchings here have no "
-                "weights, so keep two names on each line"
-            )
-        a, b = _name(row, first), _name(row, first + 1)
-        graph.left.extend([a] if a else [])
-        graph.right.extend([b] if b else [])
-        graph.edges.extend([(a, b)] if a and b else [])
-    if (count := len({*graph.left, *graph.right})) > MAX_VERTICES:
-        raise AlgebraError(f"{count} vertices are past the limit of {MAX_VERTICES}; use fewer")
     return graph
 
 
-def _first_data_row(rows: list[Row], has_header: bool | None) -> int:
-    wide = next((index for index, row in enumerate(rows) if len(row.filled) > 1), None)
-    if has_header is False or wide is None:
-        return 0
-    if has_header:
-        return wide + 1
-    # A title may have been split into cells too, so the header need not be the first wide row.
-    for index in range(wide, min(wide + 3, len(rows))):
-        if _is_header(rows[index], rows[index + 1 :]):
-            return index + 1
-    names = {cell for row in rows[wide:] for cell in row.cells if cell}
-    titles = [row.cell(row.filled[0]) for row in rows[:wide]]
-    numbered = all(name.isdecimal() for name in names)
-    spaced = any(" " in name for name in names)
-    for index, title in enumerate(titles):
-        if not ((numbered and not title.isdecimal()) or (" " in title and not spaced)):
-            return index
-    return wide
+def _refuse_other_formats(text: Text) -> None:
+    first = next(text.content(), None)
+    for name, opening in _OTHER_FORMATS.items():
+        if first and re.match(opening, first.text.strip(), re.IGNORECASE):
+            raise AlgebraError(
+                f"line {first.number} starts a file in {name}, which is not read; export a list "
+                "of edges, with two names on each line"
+            )
 
 
-def _could_be_header(row: Row, rest: list[Row]) -> bool:
-    """Two or more words that name no vertex of the other rows."""
-    words = {cell for cell in row.cells if cell}
-    if len(row.filled) < 2 or any(map(str.isdecimal, words)):
-        return False
-    return all(words.isdisjoint(later.cells) for later in rest if later.cells != row.cells)
+def _read_literal(text: Text, note: Note) -> GraphFile | None:
+    if not (values := read_literal(text)):
+        return None
+    per_line = Counter(value.line for value in values)
+    if len(per_line) > 1 and set(per_line.values()) == {2}:
+        values[0].refuse("each pair could be an edge or a name; put one edge on each line")
+    graph, value = GraphFile(), outermost(values)
+    edges = value.get("edges", "links", "matching")
+    # In an adjacency list, a vertex of that name has names in its list.
+    if edges and edges.text is None and all(item.text is None for item in edges.items):
+        _add_document(graph, value, edges, note)
+    elif value.keys and not (_ends(value) and len(value.keys) == 2):
+        _add_adjacent(graph, value, note)
+    elif value.keys and all(item.text is None for item in value.items):
+        first, second = (item.elements() for item in value.items)
+        if len(first) != len(second):
+            value.refuse("the two lists of names differ in length; give as many in each")
+        for a, b in zip(first, second, strict=True):
+            graph.add(a.line, a.scalar(), b.scalar())
+    else:
+        _add_edges(graph, [value] if value.keys else value.elements(), note)
+    return graph
 
 
-def _is_header(row: Row, rest: list[Row]) -> bool:
-    if not _could_be_header(row, rest):
-        return False
-    if all(_COLUMN_NAME.fullmatch(row.cell(column)) for column in row.filled[:2]):
-        return True
-    names = [later.cell(c) for later in rest if later.cells != row.cells for c in later.filled[:2]]
-    return bool(names) and all(map(str.isdecimal, names))
+def _add_document(graph: GraphFile, document: Value, edges: Value, note: Note) -> None:
+    """networkx's node-link form, or what `matching --json` prints."""
+    _add_edges(graph, edges.elements(), note)
+    vertices = document.get("nodes", "vertices", "unmatched")
+    document.note_unread([edges, vertices, *map(document.get, ("perfect", "error_bound"))], note)
+    if not vertices:
+        return
+    if vertices.keys == ["left", "right"]:
+        for vertex in vertices.items[0].elements():
+            graph.add(vertex.line, vertex.scalar())
+        for vertex in vertices.items[1].elements():
+            graph.add(vertex.line, "", vertex.scalar())
+        return
+    joined, listed = set(graph.vertices), set()
+    for vertex in vertices.elements():
+        listed.add(name := (vertex.get("id") or vertex.get("name") or vertex).scalar())
+        if name not in joined:
+            graph.add(vertex.line, name)
+    if not document.get("unmatched") and joined and listed and joined.isdisjoint(listed):
+        vertices.refuse("no edge names any of these vertices; use their names in the edges")
 
 
-def _name(row: Row, column: int) -> str:
-    name = " ".join(unicodedata.normalize("NFC", row.cell(column)).split())
-    if "\ufffd" in name:
-        raise AlgebraError(f"line {row.line} is not UTF-8 text; save the file as UTF-8")
-    if any(unicodedata.category(character) == "Cc" for character in name):
-        raise AlgebraError(f"line {row.line}: {quoted(name)} holds a control character; remove it")
-    if name.count('"') % 2:
-        raise AlgebraError(f"line {row.line} has an unpaired quote; keep each name on one line")
-    return name
+def _ends(edge: Value) -> list[Value]:
+    """The two ends of an edge such as {"source": 1, "target": 2}, or none."""
+    ends = [
+        item for key, item in sorted(edge.entries(), key=_is_second) if COLUMN_NAME.fullmatch(key)
+    ]
+    return ends if len(ends) == 2 else []
+
+
+def _is_second(entry: tuple[str, Value]) -> bool:
+    return entry[0].lower() in ("target", "dst", "dest", "destination", "to", "right", "end")
+
+
+def _add_edges(graph: GraphFile, edges: list[Value], note: Note) -> None:
+    for edge in edges:
+        if not edge.keys:
+            row = edge.pair(f"an edge such as [1, 2]; {NO_WEIGHTS}")
+            graph.add(row.line, *row.cells)
+        elif ends := _ends(edge):
+            graph.add(edge.line, *(end.scalar() for end in ends))
+        else:
+            edge.refuse('expected an edge such as {"source": 1, "target": 2}')
+    if any(len(edge.keys) > 2 for edge in edges):
+        note(f"Only the two ends of each edge are read: {NO_WEIGHTS}.")
+
+
+def _add_adjacent(graph: GraphFile, mapping: Value, note: Note) -> None:
+    for name, neighbours in mapping.entries():
+        if neighbours.text is not None:
+            names = [neighbours.text]
+        else:
+            names = neighbours.keys or [neighbour.scalar() for neighbour in neighbours.items]
+        for neighbour in names or [""]:
+            graph.add(neighbours.line, name, neighbour)
+    note("Each key is read as a vertex, and its value as its neighbours.")

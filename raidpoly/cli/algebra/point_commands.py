@@ -9,6 +9,8 @@ import click
 
 from raidpoly import algebra
 from raidpoly.algebra import AlgebraError, ConditionError, Curve, Field, Polynomial
+from raidpoly.algebra.curves import require_affordable_interpolation
+from raidpoly.algebra.field import Arithmetic
 from raidpoly.algebra.values import Number
 from raidpoly.cli.algebra.conventions import (
     AlgebraCommand,
@@ -16,6 +18,7 @@ from raidpoly.cli.algebra.conventions import (
     degree_option,
     field_option,
     json_option,
+    note,
     report,
 )
 from raidpoly.cli.algebra.plot import render_plot
@@ -42,13 +45,14 @@ def interpolate(file: BinaryIO, field: Field, as_json: bool) -> None:
     Example:
       printf '5,1\\n6,2\\n7,9\\n' | raidpoly algebra interpolate -
     """
-    points = read_points(file, field).points
+    points = read_points(file, field, note=note).points
     limit = MAX_EXTENSION_POINTS if field.modulus else MAX_RATIONAL_POINTS
     if (field.modulus or not field.order) and len(points) > limit:
         raise AlgebraError(
             f"{len(points)} points are past the limit of {limit} for interpolation over {field}; "
             "use a prime field, or `correct` with the --degree that you expect"
         )
+    require_affordable_interpolation(Arithmetic(field), points)
     polynomial = algebra.interpolate(points, field=field)
     report(as_json, {"coefficients": _coefficients(polynomial)}, [str(polynomial)])
 
@@ -81,7 +85,7 @@ def correct(
     Example:
       printf '0,1\\n1,3\\n2,99\\n3,7\\n4,9\\n' | raidpoly algebra correct - --degree 1
     """
-    read = read_points(file, field, allow_erasures=True)
+    read = read_points(file, field, allow_erasures=True, note=note)
     if listing or agreement:
         curves = algebra.list_decode(read.points, degree=degree, agreement=agreement, field=field)
         renumbered = [Curve(c.function, tuple(read.rows[i] for i in c.points)) for c in curves]
@@ -149,7 +153,7 @@ def mixed(
     if plot and plot.suffix.lower() != ".svg":
         raise AlgebraError("--plot writes SVG; give a file name that ends in .svg")
     result = algebra.separate_curves(
-        read_points(file, field).points,
+        read_points(file, field, note=note).points,
         degree=degree,
         curves=curves,
         field=field,
@@ -194,7 +198,7 @@ def fit(
       printf '0,1\\n1,9\\n2,20\\n3,99\\n4,41\\n5,49\\n6,60\\n7,71\\n' > readings.csv
       raidpoly algebra fit readings.csv --degree 1 --tolerance 1
     """
-    points = read_points(file, field).points
+    points = read_points(file, field, note=note).points
     fits = algebra.fit_curves(
         points, degree=degree, tolerance=tolerance, outliers=outliers, field=field
     )
