@@ -89,7 +89,7 @@ class Bench:
         """Every shard of one disk is deleted. The time includes finding that out."""
         root = Path(self.cluster.disks[0].path)
         shutil.rmtree(root / SHARDS, ignore_errors=True)
-        for path in root.glob("pack.sqlite*"):
+        for path in root.glob("log/*.log"):
             path.unlink()
         seconds, result = self.job("repair", RepairReport)
         assert result.mended_segments >= len(self.keys) and not result.degraded_segments
@@ -173,7 +173,7 @@ async def inventory(root):
             shards.append((shard_name(id_, layout.profile, 0), shard))
             rows.append(segments.Segment(seal, layout, "bench", str(number)))
         chosen = random.Random(1).sample(range(len(rows)), 10)
-        disk.pack.put([shard for at, shard in enumerate(shards) if at not in chosen[:5]], [])
+        disk.log.put([shard for at, shard in enumerate(shards) if at not in chosen[:5]], {})
         known = [row for at, row in enumerate(rows) if at not in chosen[5:]]
         await rig.catalog.write(lambda tx: [segments.insert(tx, row) for row in known])
         result, started = AuditReport(), time.perf_counter()

@@ -9,7 +9,7 @@ from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
 
 from raidpoly.profile import Profile
-from raidpoly.shards.directory import DISK_ID_BYTES
+from raidpoly.shards.marker import DISK_ID_BYTES
 
 _NO_DISK, _HELD, _OWED = 0, 1, 2
 

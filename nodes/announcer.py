@@ -8,7 +8,7 @@ from nodes.server import Node
 from raidpoly.errors import RaidpolyError
 from raidpoly.messages import ANNOUNCE_PATH, Announcement, NodeError, Problem, Welcome
 from raidpoly.peer import Peer, TlsError
-from raidpoly.shards.directory import format_disk, require_empty
+from raidpoly.shards.marker import format_disk, require_empty
 
 log = logging.getLogger(__name__)
 

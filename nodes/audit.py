@@ -3,7 +3,7 @@
 import contextlib
 
 from nodes.bay import problem_of
-from nodes.disk import Disk
+from nodes.disk.disk import Disk
 from raidpoly.audit_messages import (
     Answer,
     Answers,
@@ -14,7 +14,7 @@ from raidpoly.audit_messages import (
     TakeInventory,
 )
 from raidpoly.codec import Fingerprint
-from raidpoly.errors import FormatError, NewerFormatError
+from raidpoly.errors import FormatError
 from raidpoly.inventory import InventoryPolynomial
 from raidpoly.messages import Empty, List, ListReply
 from raidpoly.shards.footer import TRAILER, read_trailer
@@ -39,15 +39,15 @@ def take_inventory(disk: Disk, request: TakeInventory) -> InventorySums:
     return polynomial.sums()
 
 
-def check_pack(disk: Disk, request: List) -> ListReply:
-    """Those of one page of the pack's shards that do not match their own footers."""
+def check_small_shards(disk: Disk, request: List) -> ListReply:
+    """Those of one page of the small shards that do not match their own footers."""
     names, cursor = disk.list_page(request.cursor or b"p")
     return ListReply([name for name in names if _is_damaged(disk, name)], cursor)
 
 
-def salvage_pack(disk: Disk, _: Empty) -> Empty:
+def salvage(disk: Disk, _: Empty) -> Empty:
     disk.probe()
-    disk.pack.salvage_if_corrupt()
+    disk.verify()
     return Empty()
 
 
@@ -59,7 +59,7 @@ def _answer(disk: Disk, seed: bytes, question: Question) -> Answer:
             # Its own length, so that another segment's shards still form a codeword.
             end = shard.size - TRAILER.size
             length = end - read_trailer(shard.read(end, TRAILER.size))[1]
-        except (FormatError, NewerFormatError):
+        except FormatError:
             claim, length = None, min(question.payload_bytes, shard.size)
         folded = Fingerprint(seed)
         for offset in range(0, length, READ_BYTES):

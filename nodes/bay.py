@@ -11,7 +11,7 @@ from typing import TypeVar
 
 from msgspec.structs import replace
 
-from nodes.disk import Disk
+from nodes.disk.disk import Disk
 from raidpoly.errors import RaidpolyError
 from raidpoly.messages import DiskStatus, NodeError, Problem
 
@@ -28,6 +28,8 @@ def problem_of(error: OSError) -> Problem:
         return Problem.MISSING
     if error.errno in (errno.ENOSPC, errno.EDQUOT):
         return Problem.FULL
+    if error.errno == errno.EBUSY:
+        return Problem.BUSY
     return Problem.NO_DISK if error.errno == errno.ENODEV else Problem.IO
 
 

@@ -7,7 +7,7 @@ from typing import Any
 from nodes import audit
 from nodes.bay import problem_of
 from nodes.channel import Channel
-from nodes.disk import Disk
+from nodes.disk.disk import Disk
 from raidpoly import audit_messages, messages
 from raidpoly.messages import Empty, NodeError, Problem
 
@@ -56,6 +56,11 @@ def _list(disk: Disk, message: messages.List) -> messages.ListReply:
     return messages.ListReply(*disk.list_page(message.cursor))
 
 
+def _correct_id(disk: Disk, message: messages.CorrectId) -> Empty:
+    disk.correct_id(message.disk)
+    return Empty()
+
+
 def _check(disk: Disk, message: messages.Check) -> messages.CheckReply:
     return messages.CheckReply(disk.check(message.name))
 
@@ -68,8 +73,9 @@ CALLS: dict[str, tuple[type, Callable[[Disk, Any], object]]] = {
     "list": (messages.List, _list),
     "marks": (Empty, lambda disk, _: messages.Marks(disk.marks())),
     "check": (messages.Check, _check),
+    "correctid": (messages.CorrectId, _correct_id),
     "fingerprint": (audit_messages.Challenge, audit.fingerprint),
     "inventory": (audit_messages.TakeInventory, audit.take_inventory),
-    "checkpack": (messages.List, audit.check_pack),
-    "salvage": (Empty, audit.salvage_pack),
+    "checkpack": (messages.List, audit.check_small_shards),
+    "salvage": (Empty, audit.salvage),
 }

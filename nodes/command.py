@@ -7,7 +7,8 @@ from nodes.joining import load_node_settings
 from nodes.settings import PREFIX, Settings
 from raidpoly.service import importing_the_server, reporting_errors, run_service
 from raidpoly.settings import SettingsError, add_service_flags
-from raidpoly.shards.directory import DiskError, format_disk, read_marker
+from raidpoly.shards.directory import DiskError
+from raidpoly.shards.marker import format_disk, read_marker
 
 
 def main() -> None:
@@ -52,6 +53,6 @@ def _format(settings: Settings) -> None:
     for path in map(Path, settings.disks):
         known = read_marker(path)
         marker = known or format_disk(path, settings.cluster_id)
-        if marker.cluster != settings.cluster_id:
+        if not marker.is_of(settings.cluster_id):
             raise DiskError(f"{path} is a disk of another cluster. Give an empty directory.")
         print(f"{path} is {'already' if known else 'now'} disk {marker.disk}.")

@@ -18,14 +18,16 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
-from nodes.disk import Disk, Draft, StoredShard
+from nodes.disk.disk import Disk, StoredShard
+from nodes.disk.shard_files import Draft
 from nodes.server import Node
 from raidpoly.fault_messages import Conditions, Damage, SetCondition, Wipe
 from raidpoly.messages import Empty, Mark, NodeError, Problem
 from raidpoly.reports.simulate import ConditionKind
-from raidpoly.shards.directory import MARKER, shard_path
+from raidpoly.shards.directory import shard_path
 from raidpoly.shards.footer import Footer, block_digest
 from raidpoly.shards.geometry import DIGEST_BYTES
+from raidpoly.shards.marker import MARKER
 from raidpoly.shards.names import ShardName
 
 log = logging.getLogger(__name__)
@@ -60,7 +62,7 @@ class FaultyDisk(Disk):
             self.conditions.clear()
             self._changed.notify_all()
             self._changed.wait_for(lambda: not self._operations, DRAIN_SECONDS)
-        self.pack.close()
+        self.close()
         for entry in self.root.iterdir():
             if entry.is_symlink() or not entry.is_dir():
                 entry.unlink(missing_ok=True)
@@ -79,8 +81,9 @@ class FaultyDisk(Disk):
                 _alter(content, message)
                 if message.kind == "lie":
                     _forge_footer(content)
-            if self.pack.get(message.name) is not None:
-                self.pack.put([(message.name, bytes(content))])
+            self.tidy()
+            if self.log.get(message.name) is not None:
+                self.log.put([(message.name, bytes(content))], {})
             else:
                 with open(shard_path(self.root, message.name), "r+b") as file:
                     file.write(content)

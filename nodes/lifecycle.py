@@ -10,7 +10,7 @@ from pathlib import Path
 from aiohttp import web
 
 from nodes.announcer import Announcer
-from nodes.disk import DiskInUseError
+from nodes.disk.identity import DiskInUseError
 from nodes.joining import advertised_url, coordinator_trust
 from nodes.server import Node
 from nodes.settings import Settings
@@ -20,7 +20,7 @@ from raidpoly.messages import Announcement
 from raidpoly.metrics import Metric
 from raidpoly.peer import Peer
 from raidpoly.service import releasing_idle_memory
-from raidpoly.shards.directory import format_disk, read_marker
+from raidpoly.shards.marker import format_disk, read_marker
 
 log = logging.getLogger(__name__)
 

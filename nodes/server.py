@@ -15,7 +15,7 @@ from aiohttp.http import HttpProcessingError
 from nodes.bay import Bay, OpenDisk, problem_of
 from nodes.calls import CALLS, receive_shard, send_shard
 from nodes.channel import BrokenChannelError, Channel, Channels, Request
-from nodes.disk import Disk
+from nodes.disk.disk import Disk
 from raidpoly import messages
 from raidpoly.codec import kernel_name
 from raidpoly.errors import RaidpolyError
@@ -29,7 +29,8 @@ from raidpoly.messages import (
     Signer,
 )
 from raidpoly.packing import pack, unpack
-from raidpoly.shards.directory import DiskError, format_disk, read_marker
+from raidpoly.shards.directory import DiskError
+from raidpoly.shards.marker import FORMAT, format_disk, read_marker
 from raidpoly.shards.names import ShardName
 
 M = TypeVar("M")
@@ -154,7 +155,7 @@ class Node:
 
     async def _status(self, _: Empty) -> messages.NodeStatus:
         disks = await asyncio.gather(*(bay.status() for bay in self.bays.values()))
-        return messages.NodeStatus(self.name, kernel_name(), disks, self._run)
+        return messages.NodeStatus(self.name, kernel_name(), disks, self._run, FORMAT)
 
     async def _attach(self, message: messages.Attach) -> messages.DiskStatus:
         path = Path(message.path)

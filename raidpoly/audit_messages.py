@@ -2,8 +2,8 @@
 
 POST /v1/disks/{disk}/fingerprint   Challenge -> Answers
 POST /v1/disks/{disk}/inventory     TakeInventory -> InventorySums
-POST /v1/disks/{disk}/checkpack     List -> ListReply, naming the packed shards that are damaged
-POST /v1/disks/{disk}/salvage       Empty -> Empty, once the pack is known or made to be sound
+POST /v1/disks/{disk}/checkpack     List -> ListReply, naming the small shards that are damaged
+POST /v1/disks/{disk}/salvage       Empty -> Empty, once all that surrounds the shards is sound
 """
 
 from typing import Annotated

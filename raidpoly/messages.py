@@ -14,6 +14,7 @@ request is to CHANNEL_PATH.
     POST /v1/disks/{disk}/list          List -> ListReply
     POST /v1/disks/{disk}/marks         Empty -> Marks
     POST /v1/disks/{disk}/check         Check -> CheckReply
+    POST /v1/disks/{disk}/correctid     CorrectId -> Empty
     PUT  /v1/disks/{disk}/shards/{name}
     GET  /v1/disks/{disk}/shards/{name}/{offset}/{length}
 """
@@ -32,7 +33,7 @@ from raidpoly.shards.names import NAME_BYTES, WRITER_BYTES
 
 MAX_MESSAGE_BYTES = 16 << 20
 MAX_BATCH_ITEMS = 1024
-# Shards up to this size are batched, and packed on the disk. Longer ones are streamed into files.
+# Shards up to this size are batched into the disk's log. Longer ones are streamed into files.
 SMALL_BYTES = 64 << 10
 MAX_CLOCK_SKEW_SECONDS = 900
 CHANNEL_PATH = "/v1/channel"
@@ -42,6 +43,7 @@ ANNOUNCE_PATH = "/_node/announce"
 Name = Annotated[bytes, Meta(min_length=NAME_BYTES, max_length=NAME_BYTES)]
 Count = Annotated[int, Meta(ge=0, le=2**62)]
 Batch = Meta(max_length=MAX_BATCH_ITEMS)
+DiskId = Annotated[str, Meta(pattern="^[0-9a-f]{12}$")]
 Label = Annotated[str, Meta(max_length=4096)]
 
 
@@ -99,7 +101,7 @@ class Welcome(Struct, frozen=True):
 
 class DiskStatus(Struct, frozen=True):
     path: Label
-    id: Annotated[str, Meta(pattern="^[0-9a-f]{12}$")] | None = None
+    id: DiskId | None = None
     problem: str | None = None
     """None while the disk works."""
     total_bytes: Count = 0
@@ -116,6 +118,8 @@ class NodeStatus(Struct, frozen=True):
     disks: list[DiskStatus]
     run: Label = ""
     """Random for each start, which tells apart two nodes that have one name."""
+    format: int = 1
+    """The newest stored format that the node knows."""
 
 
 class Attach(Struct, frozen=True):
@@ -165,6 +169,12 @@ class ListReply(Struct, frozen=True):
     names: list[Name]
     cursor: bytes | None
     """None after the last page."""
+
+
+class CorrectId(Struct, frozen=True):
+    """For a disk whose format-1 marker had one bad digit: the id that the cluster knows it by."""
+
+    disk: DiskId
 
 
 class Check(Struct, frozen=True):

@@ -23,3 +23,14 @@ def unpack(data: Buffer, kind: type[T]) -> T:
         return msgspec.convert(msgpack.unpackb(data), kind, builtin_types=(bytes,))
     except (ValueError, TypeError, msgspec.ValidationError, msgpack.UnpackException) as error:
         raise FormatError(f"malformed msgpack: {str(error)[:200]}") from None
+
+
+def packed_length(data: bytes) -> int:
+    """Of the value that `data` begins with, or 0 if there is none."""
+    unpacker = msgpack.Unpacker()
+    unpacker.feed(data)
+    try:
+        unpacker.skip()
+    except (ValueError, msgpack.UnpackException):
+        return 0
+    return int(unpacker.tell())

@@ -5,7 +5,6 @@ people and earlier releases can read it. Those plain fields are never believed.
 """
 
 import contextlib
-import os
 import re
 from collections.abc import Mapping
 from pathlib import Path
@@ -14,8 +13,9 @@ from typing import Any, NamedTuple
 import msgspec
 from blake3 import blake3
 
+from raidpoly.shards.sectors import SECTOR_BYTES, read_what_is_readable
+
 COPIES = 4
-SECTOR_BYTES = 4096
 MAX_BYTES = 16 << 20
 _COPY = re.compile(rb'\{"blake3":"([0-9a-f]{32})","bytes":([0-9]{1,8}),"fields":')
 
@@ -51,15 +51,7 @@ def decode(content: bytes) -> dict[str, Any] | None:
 
 def read(path: Path) -> Reading:
     """Raises OSError if the file cannot be opened, or if read errors may hide every good copy."""
-    sectors, failure = [], None
-    with path.open("rb", buffering=0) as file:
-        for offset in range(0, min(os.fstat(file.fileno()).st_size, MAX_BYTES), SECTOR_BYTES):
-            try:
-                sectors.append(os.pread(file.fileno(), SECTOR_BYTES, offset))
-            except OSError as error:
-                sectors.append(bytes(SECTOR_BYTES))
-                failure = error
-    content = b"".join(sectors)
+    content, _, failure = read_what_is_readable(path, length=MAX_BYTES)
     fields = decode(content)
     if fields is None and failure:
         raise failure

@@ -8,7 +8,7 @@ from raidpoly.client.connection import Connection
 from raidpoly.reports.jobs import Job
 from raidpoly.reports.members import RetireReport
 from raidpoly.reports.status import Status
-from raidpoly.shards.directory import format_disk
+from raidpoly.shards.marker import format_disk
 from raidpoly.signing import Credentials
 from tests.rig import ACCESS_KEY, CLUSTER, SECRET_KEY, noise
 

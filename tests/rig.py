@@ -15,7 +15,8 @@ from coordinator.settings import Settings
 from nodes import lifecycle
 from nodes.settings import Settings as NodeSettings
 from raidpoly.reports.jobs import RepairReport
-from raidpoly.shards.directory import format_disk, shard_path
+from raidpoly.shards.directory import shard_path
+from raidpoly.shards.marker import format_disk
 from raidpoly.shards.names import shard_name
 from raidpoly.shards.records import Attributes
 

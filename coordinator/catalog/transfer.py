@@ -16,7 +16,7 @@ from coordinator.catalog.database import Database, Sql, T
 from coordinator.catalog.location import file_of, open_database
 from coordinator.catalog.sqlite_connection import Connection, explaining_failures
 from coordinator.errors import RefusedError
-from raidpoly.shards.directory import sync_directory
+from raidpoly.durability import sync_directory
 
 Counts = dict[str, int]
 """Rows by table."""

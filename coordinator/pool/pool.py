@@ -22,6 +22,7 @@ from raidpoly.errors import RaidpolyError
 from raidpoly.messages import Announcement, DiskStatus, Empty, NodeError
 from raidpoly.peer import Connection, Peer
 from raidpoly.profile import Profile
+from raidpoly.shards.marker import is_misspelt
 
 log = logging.getLogger(__name__)
 
@@ -203,6 +204,12 @@ class Pool:
         link = self.disks.get(disk)
         if link and link.online and link.node is not node:
             return  # A copy of a disk that is being served elsewhere.
+        if link is None and (lost := self._misspelt_as(node, disk)):
+            correction = messages.CorrectId(lost)
+            await node.call(f"disks/{disk}/correctid", correction, Empty, POLL_TIMEOUT_SECONDS)
+            log.warning("disk %s had a bad digit in its marker, and is disk %s again", disk, lost)
+            node.poll_now.set()
+            return
         if link is None or (link.row.node, link.row.path) != (node.name, report.path):
             await self._catalog.write(members.put_disk, disk, node.name, report.path, report.added)
             await self.sync()
@@ -216,6 +223,13 @@ class Pool:
             await self._compare_marks(link)
         if before != (link.online, link.lagging, link.full):
             self._changed()
+
+    def _misspelt_as(self, node: NodeLink, disk: str) -> str | None:
+        """Ids are random, so one that differs from an absent disk's in one digit is that disk's."""
+        if node.status is None or node.status.format < 2:
+            return None
+        absent = (link.id for link in self.disks.values() if not link.online)
+        return next((known for known in absent if is_misspelt(disk, known)), None)
 
     def _lags(self, report: DiskStatus) -> bool:
         if report.probe_seconds < LAGGING_PROBE_SECONDS:

@@ -12,7 +12,7 @@ from raidpoly.client.errors import RequestError
 from raidpoly.client.transport import Transport, text_of
 from raidpoly.errors import RaidpolyError
 from raidpoly.local.home import Home
-from raidpoly.shards.directory import MARKER, read_marker
+from raidpoly.shards.marker import MARKER, read_marker
 
 _HOME, _DISK = "the home of this cluster", "a disk of this cluster"
 

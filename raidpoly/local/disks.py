@@ -8,7 +8,7 @@ from pathlib import Path
 from raidpoly.errors import RaidpolyError
 from raidpoly.local.home import Config, Home, HomeError, LocalDisk
 from raidpoly.profile import DEFAULT_PROFILE, Profile
-from raidpoly.shards.directory import MARKER, format_disk, read_marker
+from raidpoly.shards.marker import MARKER, common_cluster, format_disk, read_marker
 
 Directories = Iterable[str | Path]
 
@@ -63,10 +63,10 @@ def adopt_disks(
         if (marker := read_marker(path)) is None:
             raise HomeError(f"{path} is not a disk. Check its mount, or leave it out.")
         markers[path] = marker
-    clusters = {marker.cluster for marker in markers.values()}
-    if len(clusters) != 1:
+    if (cluster := common_cluster(markers.values())) is None:
+        clusters = {marker.cluster for marker in markers.values()}
         raise HomeError(f"These are disks of {len(clusters)} clusters. Give those of one.")
-    config = Config(cluster_id=clusters.pop(), profile=str(profile))
+    config = Config(cluster_id=cluster, profile=str(profile))
     names = node_names or {}
     numbers = (name.removeprefix("node") for name in names.values())
     config.nodes_named = max((int(n) for n in numbers if n.isdecimal()), default=0)
@@ -92,7 +92,7 @@ def enter_disk(home: Home, config: Config, directory: str | Path, node: str | No
         )
     _require_apart(home, [path, *(Path(disk.path) for disk in config.disks)])
     marker = read_marker(path) or format_disk(path, config.cluster_id)
-    if marker.cluster != config.cluster_id:
+    if not marker.is_of(config.cluster_id):
         raise HomeError(f"{path} is a disk of another cluster. Give an empty directory.")
     if any(disk.id == marker.disk for disk in config.disks):
         raise HomeError(f"{path} holds disk {marker.disk} already. Give an empty directory.")
@@ -123,7 +123,7 @@ def is_present(config: Config, disk: LocalDisk) -> bool:
         marker = read_marker(Path(disk.path))
     except RaidpolyError:
         return False
-    return marker is not None and marker.cluster == config.cluster_id
+    return marker is not None and marker.is_of(config.cluster_id)
 
 
 def sharing_a_device(directories: Directories) -> list[list[str]]:

@@ -10,9 +10,9 @@ from pathlib import Path
 import msgspec
 from msgspec import Struct, field
 
+from raidpoly.durability import sync_directory
 from raidpoly.errors import NewerFormatError, RaidpolyError
 from raidpoly.profile import DEFAULT_PROFILE
-from raidpoly.shards.directory import sync_directory
 
 FORMAT = 1
 DEFAULT_PORT = 9440

@@ -9,7 +9,7 @@ from raidpoly.local.launcher import LocalCluster
 from raidpoly.reports.jobs import Job
 from raidpoly.reports.members import RetireReport
 from raidpoly.reports.status import Disk, Node
-from raidpoly.shards.directory import read_marker
+from raidpoly.shards.marker import read_marker
 
 
 def take_in(cluster: LocalCluster, admin: Admin, directory: str) -> LocalDisk:

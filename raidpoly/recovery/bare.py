@@ -3,42 +3,53 @@
 import asyncio
 import contextlib
 import os
-import shutil
 import sqlite3
-import tempfile
 from collections.abc import AsyncIterator, Iterable, Iterator
 from pathlib import Path
 
 from raidpoly.codec import Buffer
 from raidpoly.errors import NewerFormatError
-from raidpoly.shards import FORMAT
-from raidpoly.shards.directory import (
-    FOLDERS,
-    MARKER,
-    PACK,
-    PACK_SCHEMA,
-    SHARDS,
-    DiskError,
-    read_marker,
-    readable_rows,
-    shard_files,
-    shard_path,
+from raidpoly.shards.directory import FOLDERS, SHARDS, DiskError, shard_files, shard_path
+from raidpoly.shards.log_file import (
+    FRAME_BYTES,
+    LOG,
+    Kind,
+    Scan,
+    decode_names,
+    is_intact,
+    log_file,
+    log_file_sizes,
 )
+from raidpoly.shards.marker import MARKER, Marker, common_cluster, read_marker
+from raidpoly.shards.pack_pages import PACK, PackRows, has_pack
 from raidpoly.shards.source import ShardUnavailableError
 
 PAGE = 4096
 
+_SCHEMA = (
+    "CREATE TABLE entries (name BLOB PRIMARY KEY, file INTEGER, offset INTEGER, length INTEGER, "
+    "intact INTEGER) WITHOUT ROWID"
+)
+
 
 class BareDisk:
-    def __init__(self, root: Path, disk: str) -> None:
+    """It reads the log itself, and never the index that a node keeps of it."""
+
+    def __init__(self, root: Path, disk: str, marker: Marker | None = None) -> None:
         self.root = root
         self.id = disk
+        """Its directory, if it has no marker or is a copy of another that was given."""
+        self.marker = marker
         self.problems: list[str] = []
-        self._cleanup = contextlib.ExitStack()
-        self._pack: sqlite3.Connection | None = None
+        """Why the disk may hold, or have held, more than `pages` gave."""
+        self._entries = sqlite3.connect("")
+        self._entries.execute(_SCHEMA)
+        self._pack: PackRows | None = None
 
     def close(self) -> None:
-        self._cleanup.close()
+        self._entries.close()
+        if self._pack:
+            self._pack.close()
 
     def describe(self) -> str:
         return str(self.root)
@@ -46,57 +57,76 @@ class BareDisk:
     async def pages(self) -> AsyncIterator[list[bytes]]:
         """Whatever can be listed. What cannot is noted in `problems`."""
         for folder in FOLDERS:
-            try:
+            with self._noting_errors(self.root / SHARDS / folder):
                 yield shard_files(self.root, folder)
-            except OSError as error:
-                self.problems.append(f"Cannot list {error.filename}: {error.strerror}.")
-        try:
-            self._pack = self._open_pack()
-            rows = self._pack.execute("SELECT CAST(name AS BLOB) FROM shards")
-            while page := rows.fetchmany(PAGE):
-                yield [name for (name,) in page if name]
-        except (sqlite3.Error, OSError, UnicodeDecodeError) as error:
-            self.problems.append(f"Cannot read {self.root / PACK}: {error}.")
+        has_log = self._scan_log()
+        rows = self._entries.execute("SELECT name FROM entries")
+        while page := rows.fetchmany(PAGE):
+            yield [name for (name,) in page]
+        self._read_pack()
+        names = [b""]
+        while self._pack and (names := self._pack.names_after(names[-1], PAGE)):
+            yield names
+        if not has_log and not self._pack:
+            self.problems.append(f"{self.root} has lost its small shards.")
 
     def read(self, name: bytes, offset: int, length: int) -> asyncio.Future[Buffer]:
         return asyncio.ensure_future(self._read(name, offset, length))
 
     async def _read(self, name: bytes, offset: int, length: int) -> Buffer:
-        with contextlib.suppress(sqlite3.Error):
-            query = "SELECT CAST(data AS BLOB) FROM shards WHERE name = ?"
-            if self._pack and (row := self._pack.execute(query, (name,)).fetchone()):
-                return bytes(row[0] or b"")[offset : offset + length]
+        query = "SELECT file, offset, length FROM entries WHERE name = ?"
         try:
+            if row := self._entries.execute(query, (name,)).fetchone():
+                path, start = log_file(str(self.root), row[0]).path, row[1] + FRAME_BYTES
+                return _read_file(path, start + offset, min(length, row[2] - offset))
+            if self._pack and (shard := self._pack.get(name)) is not None:
+                return shard[offset : offset + length]
             return await asyncio.to_thread(_read_file, shard_path(self.root, name), offset, length)
         except OSError as error:
             raise ShardUnavailableError(str(error)) from None
 
-    def _open_pack(self) -> sqlite3.Connection:
-        path = self.root / PACK
-        log, index = Path(f"{path}-wal"), Path(f"{path}-shm")
-        # A crash leaves commits in the log. Plain read-only mode would write SQLite's index file.
-        if not log.exists() or not log.stat().st_size:
-            pack = self._connect(f"{path.absolute().as_uri()}?immutable=1")
-        elif index.exists():
-            pack = self._connect(f"{path.absolute().as_uri()}?mode=ro&readonly_shm=1")
-        else:
-            scratch = Path(self._cleanup.enter_context(tempfile.TemporaryDirectory()))
-            for file in path, log:
-                shutil.copyfile(file, scratch / file.name)
-            pack = self._connect((scratch / PACK).as_uri())
-        if (version := pack.execute("PRAGMA user_version").fetchone()[0]) > FORMAT:
-            raise NewerFormatError(str(path), version, FORMAT)
-        with contextlib.suppress(sqlite3.DatabaseError, UnicodeDecodeError):
-            if pack.execute("PRAGMA integrity_check(1)").fetchone() == ("ok",):
-                return pack
-        self.problems.append(f"{path} is damaged; its readable rows were used.")
-        salvaged = self._connect("")
-        salvaged.executescript(PACK_SCHEMA)
-        salvaged.executemany("INSERT OR IGNORE INTO shards VALUES (?, ?)", readable_rows(pack))
-        return salvaged
+    def _scan_log(self) -> bool:
+        """Returns whether it has any file."""
+        files = []
+        with self._noting_errors(self.root / LOG):
+            files = sorted(file for file, _ in log_file_sizes(self.root))
+        for file in (log_file(str(self.root), file) for file in files):
+            with self._noting_errors(file.path):
+                self._enter(scan := file.scan())
+                if scan.failure:
+                    raise scan.failure
+                if scan.has_gaps:
+                    self.problems.append(f"A part of {file.path} is damaged or cut off.")
+        return bool(files)
 
-    def _connect(self, uri: str) -> sqlite3.Connection:
-        return self._cleanup.enter_context(contextlib.closing(sqlite3.connect(uri, uri=True)))
+    def _enter(self, scan: Scan) -> None:
+        for entry in scan.entries:
+            intact = is_intact(entry, payload := scan.payload(entry))
+            if entry.kind == Kind.SHARD:
+                self._entries.execute(
+                    "INSERT INTO entries VALUES (?1, ?2, ?3, ?4, ?5) ON CONFLICT DO UPDATE "
+                    "SET file = ?2, offset = ?3, length = ?4, intact = ?5 WHERE ?5 >= intact",
+                    (entry.name, entry.file, entry.offset, len(payload), intact),
+                )
+            elif entry.kind == Kind.DELETES and intact:
+                names = [(name,) for name in decode_names(payload)]
+                self._entries.executemany("DELETE FROM entries WHERE name = ?", names)
+
+    def _read_pack(self) -> None:
+        with self._noting_errors(self.root / PACK):
+            if has_pack(self.root) and self._pack is None:
+                self._pack = PackRows(self.root)
+                if self._pack.pages.failure:
+                    raise self._pack.pages.failure
+                if self._pack.pages.has_gaps:
+                    self.problems.append(f"A part of {self.root / PACK} is damaged or cut off.")
+
+    @contextlib.contextmanager
+    def _noting_errors(self, path: str | Path) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            self.problems.append(f"Cannot read all of {path}: {error.strerror}.")
 
 
 def _read_file(path: str, offset: int, length: int) -> bytes:
@@ -108,24 +138,31 @@ def _read_file(path: str, offset: int, length: int) -> bytes:
 @contextlib.contextmanager
 def open_disks(directories: Iterable[Path], warnings: list[str]) -> Iterator[list[BareDisk]]:
     """The directories that hold shards. One that has lost its marker is still worth reading."""
-    disks: dict[str, BareDisk] = {}
-    clusters: dict[str, Path] = {}
+    roots: dict[str, Path] = {}
+    markers: dict[Path, Marker] = {}
+    too_new: NewerFormatError | None = None
     for root in dict.fromkeys(directory.resolve() for directory in directories):
         try:
             marker = read_marker(root)
         except DiskError:
             marker = None
+        except NewerFormatError as error:
+            too_new = error
+            warnings.append(f"{error} It was left out.")
+            continue
         if marker:
-            clusters.setdefault(marker.cluster, root)
-        elif not os.path.exists(root / SHARDS) and not os.path.exists(root / PACK):
+            markers[root] = marker
+        elif not any(os.path.exists(root / name) for name in (SHARDS, LOG, PACK)):
             warnings.append(f"{root} holds no disk, and was left out.")
             continue
-        disk = marker.disk if marker and marker.disk not in disks else str(root)
-        disks[disk] = BareDisk(root, disk)
-    if len(clusters) > 1:
-        one, other, *_ = clusters.values()
+        roots[marker.disk if marker and marker.disk not in roots else str(root)] = root
+    if markers and common_cluster(markers.values()) is None:
+        one, other, *_ = {marker.cluster: root for root, marker in markers.items()}.values()
         raise DiskError(f"{one} and {other} are disks of different clusters. Give those of one.")
-    if not disks:
-        raise DiskError(f"None of these is a disk. Give the directories that hold {MARKER}.")
+    if not roots:
+        raise too_new or DiskError(
+            f"None of these is a disk. Give the directories that hold {MARKER}."
+        )
     with contextlib.ExitStack() as stack:
-        yield [stack.enter_context(contextlib.closing(disk)) for disk in disks.values()]
+        disks = (BareDisk(root, disk, markers.get(root)) for disk, root in roots.items())
+        yield [stack.enter_context(contextlib.closing(disk)) for disk in disks]

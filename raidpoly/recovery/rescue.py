@@ -11,10 +11,12 @@ from blake3 import blake3
 from raidpoly.codec import Buffer
 from raidpoly.errors import RaidpolyError
 from raidpoly.files import UnsafeKeyError, make_directory_under, mtime_of, writing_under
+from raidpoly.profile import Profile
 from raidpoly.recovery.bare import BareDisk
 from raidpoly.recovery.encodings import encodings_of
 from raidpoly.recovery.survey import Survey
 from raidpoly.reports.recovery import Renamed, RescueReport, Unsaved
+from raidpoly.shards.marker import is_misspelt
 from raidpoly.shards.names import is_record
 from raidpoly.shards.reader import UnreadableError
 from raidpoly.shards.records import BucketRecord, Extent, ObjectRecord
@@ -45,8 +47,10 @@ async def rescue(
         await survey.take(count_record)
         report.unreadable_records = survey.unreadable_records
         report.warnings += [problem for disk in disks for problem in disk.problems]
-        report.warnings += _absent_members(survey)
-        records = _objects(survey, target)
+        report.warnings += filter(None, [survey.newer_format])
+        profiles = [Profile.parse(survey.cluster.profile)] if survey.cluster else []
+        bucket_profiles: list[Profile] = []
+        records = _objects(survey, target, bucket_profiles)
 
         async def work() -> None:
             for record in records:
@@ -58,17 +62,40 @@ async def rescue(
             not is_record(segment) and survey.is_live(segment) is None
             for segment, _ in survey.segments()
         )
+        _judge_coverage(survey, disks, bucket_profiles or profiles, report)
 
 
-def _absent_members(survey: Survey) -> list[str]:
+def _judge_coverage(
+    survey: Survey, disks: list[BareDisk], profiles: list[Profile], report: RescueReport
+) -> None:
+    """A record lies on more than m disks, so m may be absent or damaged and none goes unseen."""
     members = survey.cluster.members if survey.cluster else []
-    absent = [m for m in members if m.state != "removed" and m.disk not in survey.disks]
-    return [f"Disk {m.disk} (last at {m.path} on {m.node}) was not given." for m in absent]
+    present = [
+        member
+        for member in members
+        if any(disk == member.disk or is_misspelt(disk, member.disk) for disk in survey.disks)
+    ]
+    absent = [m for m in members if m.state != "removed" and m not in present]
+    report.warnings += [
+        f"Disk {m.disk} (last at {m.path} on {m.node}) was not given." for m in absent
+    ]
+    if not profiles:
+        report.conclusive = False
+        return
+    # A disk with no marker is one of the absent ones. Without the cluster's record, the profiles
+    # say how many disks there must be.
+    unnamed = sum(disk.marker is None for disk in disks)
+    distinct = unnamed + len({disk.marker.disk for disk in disks if disk.marker})
+    unseen = len(absent) - unnamed if members else max(p.n for p in profiles) - distinct
+    unseen = max(0, unseen) + sum(bool(disk.problems) for disk in disks)
+    report.conclusive = unseen <= min(profile.m for profile in profiles)
 
 
-def _objects(survey: Survey, target: Path) -> Iterator[ObjectRecord]:
+def _objects(survey: Survey, target: Path, profiles: list[Profile]) -> Iterator[ObjectRecord]:
+    """Notes each bucket's profile on the way."""
     for current in survey.current():
         if isinstance(current.record, BucketRecord):
+            profiles.append(Profile.parse(current.record.profile))
             with contextlib.suppress(UnsafeKeyError):
                 make_directory_under(target, current.record.bucket)
         elif isinstance(current.record, ObjectRecord):

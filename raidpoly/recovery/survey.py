@@ -13,6 +13,7 @@ from raidpoly.batching import batched
 from raidpoly.codec import Buffer
 from raidpoly.errors import FormatError, NewerFormatError, RaidpolyError
 from raidpoly.messages import MAX_MESSAGE_BYTES, SMALL_BYTES
+from raidpoly.packing import packed_length
 from raidpoly.recovery.disks import ReadableDisk
 from raidpoly.recovery.encodings import Copy, encodings_of
 from raidpoly.shards.footer import Footer
@@ -57,6 +58,8 @@ class Survey:
         self.problems: list[str] = []
         self.cluster: ClusterRecord | None = None
         self.unreadable_records = 0
+        self.newer_format: str | None = None
+        """Set if that is why some records are unreadable."""
         self.highest_sequence = 0
         self._db = sqlite3.connect("", isolation_level=None)
         self._db.executescript(_SCHEMA)
@@ -123,8 +126,6 @@ class Survey:
                     "INSERT OR IGNORE INTO shards VALUES (?, ?)",
                     [(name, disk.id) for name in page if ShardName.is_valid(name)],
                 )
-        except NewerFormatError:
-            raise
         except RaidpolyError as error:
             self.problems.append(f"Cannot list all of {disk.describe()}: {error}")
 
@@ -146,13 +147,15 @@ class Survey:
                     return bytes(content)
             if corrected := await _correct(extent, copies):
                 return corrected
-        return None
+        return _without_footers([bytes(shard) for shard in shards])
 
     def _enter(self, segment: bytes, content: bytes | None) -> None:
         try:
             sequence, record = decode_record(content or b"")
-        except FormatError:
+        except (FormatError, NewerFormatError) as error:
             self.unreadable_records += 1
+            if isinstance(error, NewerFormatError):
+                self.newer_format = str(error)
             return
         bucket, key = subject(record)
         self.highest_sequence = max(self.highest_sequence, sequence)
@@ -181,6 +184,17 @@ async def _read_whole(name: bytes, disk: ReadableDisk) -> Buffer:
         return shard if len(shard) < SMALL_BYTES else await disk.read(name, 0, MAX_MESSAGE_BYTES)
     except ShardUnavailableError:
         return b""
+
+
+def _without_footers(shards: list[bytes]) -> bytes | None:
+    """A record shows where it ends, and what is left of any footer may still hold its digest."""
+    columns = itertools.zip_longest(*shards)
+    votes = (Counter(byte for byte in column if byte is not None) for column in columns)
+    for shard in [*shards, bytes(vote.most_common(1)[0][0] for vote in votes)]:
+        content = shard[: packed_length(shard)]
+        if content and any(blake3(content).digest() in other for other in shards):
+            return content
+    return None
 
 
 async def _correct(extent: Extent, copies: list[Copy]) -> bytes | None:

@@ -62,3 +62,8 @@ class RecoverReport(SurveyReport, kw_only=True):
 class RescueReport(SurveyReport, kw_only=True):
     renamed: list[Renamed] = []
     """Objects whose keys cannot be paths under the target."""
+    conclusive: bool = True
+
+    @property
+    def whole(self) -> bool:
+        return self.conclusive and super().whole

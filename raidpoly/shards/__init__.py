@@ -1,3 +1,1 @@
 """The stored format, defined once for nodes, the coordinator and rescue. See docs/format.md."""
-
-FORMAT = 1

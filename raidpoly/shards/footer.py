@@ -1,19 +1,19 @@
 """Digests, and the footer that follows each shard's payload."""
 
 import struct
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from blake3 import blake3
 from msgspec import Struct
 
 from raidpoly.codec import Buffer
-from raidpoly.errors import FormatError, NewerFormatError
+from raidpoly.errors import FormatError
 from raidpoly.packing import pack, unpack
 from raidpoly.profile import Profile
-from raidpoly.shards import FORMAT
 from raidpoly.shards.geometry import DIGEST_BYTES, MAX_SEGMENT_BYTES, Geometry
 from raidpoly.shards.names import NAME_BYTES, ShardName, shard_name
 
+FORMAT = 1
 MAGIC = b"RPLY"
 TRAILER = struct.Struct(">16sIH4s")  # checksum and length of the footer's body, format, magic
 _STRIPE = struct.Struct(">I9x")
@@ -71,13 +71,12 @@ class Footer(Struct, frozen=True, array_like=True):
         end = len(tail) - TRAILER.size
         checksum, length, version = read_trailer(tail)
         body = tail[max(end - length, 0) : end]
-        if length > end or blake3(body).digest(16) != checksum:
+        # A checksum of the body alone is what makes a footer format 1. Any other number is damage.
+        if length > end or version != FORMAT or blake3(body).digest(16) != checksum:
             raise FormatError("the footer fails its checksum")
-        if version > FORMAT:
-            raise NewerFormatError("A shard", version, FORMAT)
         footer = unpack(body, cls)
-        if version < 1 or not 0 < footer.size <= MAX_SEGMENT_BYTES:
-            raise FormatError("the footer's format or size is out of range")
+        if not 0 < footer.size <= MAX_SEGMENT_BYTES:
+            raise FormatError("the footer's size is out of range")
         if len(footer.table) != footer.geometry.table_bytes:
             raise FormatError("the footer's digest table has the wrong length")
         return footer
@@ -100,3 +99,33 @@ def read_trailer(tail: Buffer) -> tuple[bytes, int, int]:
     if magic != MAGIC:
         raise FormatError("the shard does not end in a footer")
     return checksum, length, version
+
+
+def verified_footer(name: bytes, size: int, read: Callable[[int, int], bytes]) -> Footer | None:
+    """A shard's footer, if it has that name and the payload matches it.
+
+    `read` takes an offset and a length, within the shard's `size` bytes.
+    """
+    try:
+        footer = read_footer(size, read)
+    except FormatError:
+        return None
+    if footer.name != name:
+        return None
+    segment, profile, index = ShardName.parse(name)
+    geometry = footer.geometry
+    for stripe in range(geometry.stripes):
+        block = read(*geometry.span(range(stripe, stripe + 1)))
+        digest = block_digest(segment, profile, index, stripe, block)
+        if digest != table_entry(footer.table, profile, index, stripe):
+            return None
+    return footer
+
+
+def read_footer(size: int, read: Callable[[int, int], bytes]) -> Footer:
+    length = read_trailer(read(max(0, size - TRAILER.size), TRAILER.size))[1] + TRAILER.size
+    return Footer.decode(read(max(0, size - length), length))
+
+
+def matches_its_footer(name: bytes, shard: bytes) -> bool:
+    return verified_footer(name, len(shard), lambda at, size: shard[at : at + size]) is not None

@@ -7,7 +7,7 @@ from collections.abc import AsyncGenerator, Callable, Iterable, Sequence
 from blake3 import blake3
 
 from raidpoly.codec import Buffer, DecodeError
-from raidpoly.errors import FormatError, NewerFormatError, RaidpolyError
+from raidpoly.errors import FormatError, RaidpolyError
 from raidpoly.profile import Profile
 from raidpoly.shards.encoder import Seal, SegmentEncoder, codec_for
 from raidpoly.shards.footer import Footer, block_digest, max_footer_bytes, table_entry
@@ -127,8 +127,7 @@ class SegmentReader:
                 if footer.root == self.seal.root:
                     self.table = footer.table
                     return True
-            except (FormatError, NewerFormatError):
-                # The catalog says which format this segment has, so any other is damage.
+            except FormatError:
                 pass
             self._source.damaged(index)
             return False

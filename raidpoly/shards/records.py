@@ -9,7 +9,8 @@ from msgspec import Struct
 from raidpoly.codec import Buffer
 from raidpoly.errors import NewerFormatError
 from raidpoly.packing import pack, unpack
-from raidpoly.shards import FORMAT
+
+FORMAT = 1
 
 
 class Extent(Struct, frozen=True, array_like=True):

@@ -2,7 +2,7 @@ import shutil
 import subprocess
 from pathlib import Path
 
-from raidpoly.shards.directory import read_marker
+from raidpoly.shards.marker import read_marker
 from tests.live import COMMAND, wait_for
 from tests.rig import noise
 

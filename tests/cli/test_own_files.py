@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from raidpoly.shards.directory import MARKER, format_disk
+from raidpoly.shards.marker import MARKER, format_disk
 from tests.live import Cli, Live
 
 HOME, DISK = "the home of this cluster", "a disk of this cluster"

@@ -8,7 +8,7 @@ from playwright.sync_api import expect
 
 from coordinator.catalog import buckets, checksums, objects
 from raidpoly.reports.jobs import RepairReport
-from raidpoly.shards.directory import format_disk
+from raidpoly.shards.marker import format_disk
 from tests.console.browsing import link_to
 from tests.rig import BUCKET, CLUSTER, noise
 from tests.s3 import serving

@@ -1,7 +1,7 @@
 import asyncio
 import time
 
-from raidpoly.shards.directory import MARKER
+from raidpoly.shards.marker import MARKER
 
 
 async def test_a_pause_of_the_coordinator_does_not_use_up_the_time_that_nodes_have_to_answer(rig):

@@ -4,6 +4,7 @@ import contextlib
 import functools
 import sqlite3
 import struct
+import zlib
 from collections import defaultdict
 
 import msgpack
@@ -39,8 +40,29 @@ def shards_of(disk):
         segment, profile, index = path.name.split(".")
         name = bytes.fromhex(segment) + bytes([*map(int, profile.split("+")), int(index)])
         yield name, path.read_bytes()
-    with contextlib.closing(sqlite3.connect(disk / "pack.sqlite")) as pack:
-        yield from pack.execute("SELECT name, data FROM shards")
+    if (disk / "pack.sqlite").exists():
+        with contextlib.closing(sqlite3.connect(disk / "pack.sqlite")) as pack:
+            yield from pack.execute("SELECT name, data FROM shards")
+    for path in sorted(disk.glob("log/*.log")):
+        yield from entries_of(path)
+
+
+def entries_of(path):
+    content, key, at = path.read_bytes(), blake3(path.stem.encode()).digest(), 4096
+
+    def frame(at):
+        fields = content[at : at + 32]
+        assert blake3(at.to_bytes(8) + fields, key=key).digest()[:8] == content[at + 32 : at + 40]
+        return struct.unpack(">4sB19sII", fields)
+
+    while content[at:] != blake3(at.to_bytes(8), key=key).digest()[:16] * 32:
+        magic, kind, name, length, crc = frame(at)
+        assert frame(at + 40 + length) == (key[:4], kind + 128, name, length, crc)
+        payload = content[at + 40 : at + 40 + length]
+        assert (magic, crc) == (key[:4], zlib.crc32(payload))
+        if kind == 1:
+            yield name, payload
+        at += length + 80
 
 
 def decode(shards):

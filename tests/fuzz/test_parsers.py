@@ -16,9 +16,9 @@ from coordinator.s3.chunked import ChunkedDecoder
 from raidpoly import signing
 from raidpoly.errors import RaidpolyError
 from raidpoly.profile import Profile
-from raidpoly.shards import FORMAT, records
+from raidpoly.shards import records
 from raidpoly.shards.encoder import encode_segment
-from raidpoly.shards.footer import MAGIC, TRAILER, Footer
+from raidpoly.shards.footer import FORMAT, MAGIC, TRAILER, Footer
 from tests.fuzz.mutation import mutants, mutate_value
 
 ROUNDS = 4000

@@ -8,7 +8,7 @@ from raidpoly.local import disks
 from raidpoly.local.home import Home, HomeError
 from raidpoly.local.processes import Processes
 from raidpoly.profile import Profile
-from raidpoly.shards.directory import read_marker
+from raidpoly.shards.marker import read_marker
 
 SMALL = Profile(2, 1)
 

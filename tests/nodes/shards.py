@@ -2,8 +2,15 @@ from raidpoly.profile import Profile
 from raidpoly.shards.names import segment_id, shard_name
 
 WRITER = bytes(range(8))
-NAMES = [shard_name(segment_id(WRITER, n, record=False), Profile(4, 2), 0) for n in range(256)]
-RECORD = shard_name(segment_id(WRITER, 1, record=True), Profile(1, 5), 0)
+
+
+def name_of(number, *, record=False):
+    profile = Profile(1, 5) if record else Profile(4, 2)
+    return shard_name(segment_id(WRITER, number, record=record), profile, 0)
+
+
+NAMES = [name_of(number) for number in range(256)]
+RECORD = name_of(1, record=True)
 
 
 def store_file(disk, name, data):

@@ -12,7 +12,7 @@ from raidpoly.cli.node import token as token_command
 from raidpoly.errors import RaidpolyError
 from raidpoly.join_token import JoinToken
 from raidpoly.reports.members import Invitation
-from raidpoly.shards.directory import read_marker
+from raidpoly.shards.marker import read_marker
 from tests.administration import Operator
 from tests.rig import ACCESS_KEY, CLUSTER, SECRET_KEY, Rig, until
 from tests.services import issue_certificate

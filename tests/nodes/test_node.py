@@ -1,7 +1,5 @@
 import contextlib
-import json
 import os
-import sqlite3
 import subprocess
 import sys
 import time
@@ -10,17 +8,18 @@ import aiohttp
 import pytest
 
 from nodes import lifecycle
-from nodes.disk import Disk, DiskInUseError
+from nodes.disk.disk import Disk
+from nodes.disk.identity import DiskInUseError
 from nodes.settings import Settings
-from raidpoly import messages
-from raidpoly.errors import NewerFormatError
+from raidpoly import messages, redundant_file
 from raidpoly.local.launcher import spare_port
 from raidpoly.messages import Empty, Mark, NodeError, NodeStatus, Problem, Signer, Write
 from raidpoly.packing import pack
 from raidpoly.peer import Peer
-from raidpoly.shards.directory import INCOMING, MARKER, PACK, format_disk
+from raidpoly.shards.directory import INCOMING
+from raidpoly.shards.marker import MARKER, format_disk
 from tests.nodes.shards import NAMES, WRITER, store_file
-from tests.rig import CLUSTER, flip, noise, until
+from tests.rig import CLUSTER, until
 
 CLUSTER_ID = CLUSTER["cluster_id"]
 SIGNER = Signer(CLUSTER_ID, CLUSTER["cluster_secret"])
@@ -152,21 +151,13 @@ async def test_unusable_directories_are_named_and_left_alone(serve, root, tmp_pa
     empty.mkdir()
     format_disk(foreign, "another cluster")
     format_disk(newer, CLUSTER_ID)
-    (newer / MARKER).write_text(json.dumps({"format": 99}))
+    (newer / MARKER).write_bytes(redundant_file.encode({"format": 99}))
     found = await disks_of(await serve(root, empty, absent, foreign, newer))
     assert found[0].problem is None
     reasons = ["holds no disk", "holds no disk", "another cluster", "format 99"]
     assert all(reason in status.problem for reason, status in zip(reasons, found[1:], strict=True))
     assert [os.listdir(path) for path in (empty, foreign, newer)] == [[], [MARKER], [MARKER]]
     assert not absent.exists()
-
-
-def test_a_newer_pack_is_refused_by_name(root):
-    Disk(root, CLUSTER_ID).close()
-    with contextlib.closing(sqlite3.connect(root / PACK)) as database:
-        database.execute("PRAGMA user_version = 99")
-    with pytest.raises(NewerFormatError, match="format 99"):
-        Disk(root, CLUSTER_ID)
 
 
 async def test_an_unmounted_disk_is_gone_not_empty_and_comes_back_by_itself(serve, root):
@@ -215,29 +206,18 @@ def test_an_overtaken_delete_is_fenced_even_after_a_restart(root):
         assert not set(disk.names())
 
 
-@pytest.mark.parametrize(("at", "least"), [(0.0, 0), (0.5, 150)], ids=["header", "middle"])
-def test_a_corrupt_pack_gives_up_only_what_it_must(root, at, least):
-    shards = {name: noise(1500, number) for number, name in enumerate(NAMES[:200])}
-    with contextlib.closing(Disk(root, CLUSTER_ID)) as disk:
-        disk.write_small(list(shards.items()), [])
-        store_file(disk, NAMES[200], b"filed")
-    flip(root / PACK, int((root / PACK).stat().st_size * at) // 4096 * 4096, 4096)
-    with contextlib.closing(Disk(root, CLUSTER_ID)) as disk:
-        lost = []
-        for name, data in shards.items():
-            try:
-                assert disk.read(name, 0, 1500) == data
-            except OSError:
-                lost.append((name, data))
-        assert least <= len(shards) - len(lost) < len(shards)
-        assert disk.read(NAMES[200], 0, 5) == b"filed"
-        disk.write_small(lost, [])
-        assert {name: disk.read(name, 0, 1500) for name in shards} == shards
-    assert any(root.glob(f"{PACK}.damaged-*"))
-
-
-def test_a_really_full_file_system_still_reads_deletes_and_takes_records(tmp_path):
-    script = 'mount -t tmpfs -o size=40m tmpfs "$0" && exec "$1" -m tests.nodes.full_disk "$0"'
+@pytest.mark.parametrize(
+    ("scene", "size"),
+    [
+        ("reads_deletes_and_takes_records", "40m"),
+        ("gives_space_back", "80m"),
+        ("converts_a_pack_larger_than_the_free_space", "60m"),
+        ("keeps_a_damaged_pack_until_there_is_room", "60m"),
+    ],
+)
+def test_a_really_full_file_system(tmp_path, scene, size):
+    mount = f'mount -t tmpfs -o size={size} tmpfs "$0"'
+    script = f'{mount} && exec "$1" -m tests.nodes.full_disk {scene} "$0"'
     command = ["unshare", "--map-root-user", "--mount", "sh", "-c", script]
     done = subprocess.run([*command, tmp_path, sys.executable], capture_output=True, text=True)
     assert (done.returncode, done.stdout) == (0, "done\n"), done.stderr

@@ -1,13 +1,16 @@
 import itertools
+import os
+import re
 import shutil
 
 import pytest
 
+from raidpoly import redundant_file
 from raidpoly.errors import NewerFormatError, RaidpolyError
 from raidpoly.recovery.bare import open_disks
 from raidpoly.recovery.rescue import rescue
 from raidpoly.reports.recovery import RescueReport
-from raidpoly.shards.directory import MARKER, PACK, format_disk
+from raidpoly.shards.marker import MARKER, format_disk
 from tests.disasters import forge_shard, live_a_little
 from tests.rig import BUCKET, MIB, flip, noise
 
@@ -39,14 +42,9 @@ async def test_any_four_disks_in_any_order_give_every_file(rig, tmp_path):
     assert not (target / "dropped").exists()
 
 
-@pytest.mark.parametrize("with_index", [True, False])
-async def test_disks_left_by_a_crash_are_read_and_not_written(rig, tmp_path, with_index):
+async def test_disks_left_by_a_crash_are_read_and_not_written(rig, tmp_path):
     await rig.put("key", b"still in the log")
     copies = [shutil.copytree(rig.directory(n), tmp_path / f"copy {n}?#") for n in range(6)]
-    for copy in copies:
-        assert (copy / f"{PACK}-wal").stat().st_size
-        if not with_index:
-            (copy / f"{PACK}-shm").unlink()
     before = snapshot(copies)
     _, files = await rescued(copies, tmp_path / "out")
     assert files == {(BUCKET, "key"): b"still in the log"}
@@ -67,8 +65,8 @@ async def test_damage_of_every_kind_is_seen_through(rig, tmp_path):
     forge_shard(rig.shard_file(forged, 1))
     await rig.close()
     (rig.directory(0) / MARKER).write_text("garbage")
-    flip(rig.directory(1) / PACK, 0, 64)
-    flip(rig.directory(2) / PACK, 3 * 4096, 64)
+    flip(*rig.directory(1).glob("log/*.log"), 4096, 64)
+    flip(*rig.directory(2).glob("log/*.log"), 4096 + 900, 640)
     report, files = await rescued(
         [*map(rig.directory, range(6)), tmp_path / "no"], tmp_path / "out"
     )
@@ -105,12 +103,65 @@ async def test_wrong_directories_are_refused_by_name(tmp_path):
     ours, theirs, newer = (tmp_path / name for name in ("ours", "theirs", "newer"))
     for root in ours, theirs, newer:
         format_disk(root, root.name)
-    (newer / MARKER).write_text('{"format": 2}')
+    (newer / MARKER).write_bytes(redundant_file.encode({"format": 3}))
     with pytest.raises(RaidpolyError, match="different clusters"):
         await rescued([ours, theirs], tmp_path / "out")
-    with pytest.raises(NewerFormatError, match="format 2"):
+    with pytest.raises(NewerFormatError, match="format 3"):
         await rescued([newer], tmp_path / "out")
     with pytest.raises(RaidpolyError, match="inside the disk"):
         await rescued([ours], ours / "out")
     with pytest.raises(RaidpolyError, match="None of these"):
         await rescued([tmp_path / "absent"], tmp_path / "out")
+
+
+async def test_it_is_conclusive_only_with_at_most_m_disks_unseen(make_rig, tmp_path):
+    rig = await make_rig(8)
+    await rig.cluster.record_members()
+    await rig.close()
+    for count, whole in (6, True), (5, False):
+        report, _ = await rescued(map(rig.directory, range(count)), tmp_path / "out")
+        assert report.whole == whole
+
+
+@pytest.mark.parametrize(
+    "spoil",
+    [
+        lambda path: path.unlink(),
+        lambda path: os.truncate(path, 0),
+        lambda path: os.truncate(path, 4096),
+        lambda path: path.write_bytes(bytes(path.stat().st_size)),
+    ],
+    ids=["removed", "emptied", "cut at an entry", "zeroed"],
+)
+async def test_disks_that_lost_their_small_shards_are_not_taken_for_empty(rig, tmp_path, spoil):
+    await rig.put("key", b"data")
+    await rig.close()
+    for number in range(6):
+        spoil(*rig.directory(number).glob("log/*.log"))
+        report, files = await rescued(map(rig.directory, range(6)), tmp_path / f"out{number}")
+        assert (report.whole, bool(files)) == (number < 2, number < 2)
+
+
+@pytest.mark.parametrize("at", [-1, -5, -6, -8, -20, -60], ids=str)
+async def test_a_bad_byte_in_every_footer_of_every_shard_loses_nothing(rig, tmp_path, at):
+    """At -5 and -6 is the format's number, which once read as a call to upgrade."""
+    expected = {(BUCKET, "small"): noise(999), (BUCKET, "large"): noise(MIB)}
+    for (_, key), data in expected.items():
+        await rig.put(key, data)
+    for path in rig.root.glob("disk*/shards/*/*"):
+        flip(path, path.stat().st_size + at)
+    await rig.close()
+    for path in rig.root.glob("disk*/log/*.log"):
+        for footer in re.finditer(b"RPLY", path.read_bytes()):
+            flip(path, footer.end() + at)
+    report, files = await rescued(map(rig.directory, range(6)), tmp_path / "out")
+    assert (report.whole, files) == (True, expected)
+
+
+async def test_one_disk_of_a_newer_format_stops_nothing(rig, tmp_path):
+    await rig.put("key", b"data")
+    await rig.close()
+    (rig.directory(0) / MARKER).write_bytes(redundant_file.encode({"format": 3}))
+    report, files = await rescued(map(rig.directory, range(6)), tmp_path / "out")
+    assert (report.whole, files) == (True, {(BUCKET, "key"): b"data"})
+    assert "format 3" in report.warnings[0]

@@ -17,8 +17,8 @@ from raidpoly.errors import RaidpolyError
 from raidpoly.fault_messages import SetCondition
 from raidpoly.profile import Profile
 from raidpoly.reports.simulate import Fault, Restoration
-from raidpoly.shards.directory import format_disk
 from raidpoly.shards.geometry import Geometry
+from raidpoly.shards.marker import format_disk
 from raidpoly.shards.names import shard_name
 from raidpoly.shards.reader import UnreadableError
 from tests.rig import BUCKET, CLUSTER, KIB, MIB, noise, until

@@ -17,7 +17,8 @@ from nodes import audit as node_audit
 from raidpoly.audit_messages import Answers, Challenge
 from raidpoly.codec import Codec
 from raidpoly.profile import Profile
-from raidpoly.shards.directory import MARKER, SHARDS
+from raidpoly.shards.directory import SHARDS
+from raidpoly.shards.marker import MARKER
 from tests.coordinator.audit.scenes import (
     DATA,
     audit,
@@ -163,7 +164,7 @@ async def test_a_damaged_record_is_named_by_its_object(rig):
     record = await rig.catalog.read(segments.get, record_id)
     for index in range(3):
         disk, name = disk_of(rig, record.layout.disks[index]), name_of(record, index)
-        disk.pack.put([(name, b"?" + disk.pack.get(name)[1:])])
+        disk.log.put([(name, b"?" + disk.log.get(name)[1:])], {})
     report = await audit(rig, repair=True)
     assert found(report) == [("rotted", 0), ("rotted", 1), ("rotted", 2)]
     assert {(f.key, f.record) for f in report.findings} == {("tiny", True)}

@@ -2,7 +2,6 @@ import asyncio
 import contextlib
 import os
 import shutil
-import sqlite3
 
 import pytest
 
@@ -10,10 +9,13 @@ from coordinator.audit import inventory
 from coordinator.audit.sweep import find_and_repair, sweep_owed_disks
 from coordinator.catalog import inventory as queries
 from coordinator.catalog import records
+from nodes.disk.checked_sqlite import connect_checked
+from nodes.disk.log_index import INDEX
 from raidpoly.messages import List, ListReply
 from raidpoly.profile import Profile
 from raidpoly.reports.jobs import RepairReport
-from raidpoly.shards.directory import PACK, SHARDS, shard_path
+from raidpoly.shards.directory import SHARDS, shard_path
+from raidpoly.shards.log_file import LOG
 from raidpoly.shards.names import segment_id, shard_name
 from tests.coordinator.audit.scenes import (
     DATA,
@@ -37,7 +39,7 @@ def first_disk(rig):
 def plant_strays(disk, count):
     ids = (segment_id(b"stranger", number, record=False) for number in range(count))
     names = [shard_name(id_, Profile(4, 2), 1) for id_ in ids]
-    disk.pack.put([(name, b"who knows") for name in names])
+    disk.log.put([(name, b"who knows") for name in names], {})
     return names
 
 
@@ -55,7 +57,7 @@ async def test_a_few_differences_are_interpolated_from_a_few_bytes(rig):
     await put_small(rig, 40)
     disk = first_disk(rig)
     lost = sorted(disk.names())[::16][:5]
-    disk.pack.delete(lost, None)
+    disk.log.delete(lost, {})
     strays = plant_strays(disk, 5)
     report = await audit(rig)
     named = {(f.kind, bytes.fromhex(f.segment), f.disk, f.method) for f in report.findings}
@@ -71,7 +73,7 @@ async def test_a_few_differences_are_interpolated_from_a_few_bytes(rig):
 async def test_many_differences_fall_back_to_a_listing(rig):
     await put_small(rig, 40)
     disk = first_disk(rig)
-    disk.pack.delete(sorted(disk.names())[:70], None)
+    disk.log.delete(sorted(disk.names())[:70], {})
     plant_strays(disk, 70)
     report = await audit(rig, exact=True)
     assert report.counts == {"missing": 70, "stray": 70}
@@ -93,7 +95,7 @@ async def test_the_exact_test_shows_that_the_recovered_terms_are_all(rig):
 async def test_the_exact_test_sees_a_difference_that_the_modular_one_misses(rig, monkeypatch):
     await put_small(rig, 3)
     disk = first_disk(rig)
-    disk.pack.delete([next(disk.names())], None)
+    disk.log.delete([next(disk.names())], {})
     plant_strays(disk, 1)
     monkeypatch.setattr("raidpoly.inventory.HASH_BYTES", 0)
     assert "stray" not in (await audit(rig)).counts
@@ -115,7 +117,7 @@ async def test_a_stray_of_unknown_origin_is_kept_and_a_dead_one_is_collected(rig
     assert path.exists()
     assert (await audit(rig, repair=True)).verdict == "repaired"
     await rig.collect()
-    assert not path.exists() and disk.pack.get(unknown)
+    assert not path.exists() and disk.log.get(unknown)
     report = await audit(rig)
     assert (report.verdict, report.kept_shards) == ("clean", 1)
     assert "--discard-strays" in report.next_steps[0]
@@ -206,37 +208,31 @@ async def spoil_disks(rig, spoil):
 
 def delete_files(root):
     shutil.rmtree(root / SHARDS)
-    (root / PACK).unlink()
+    shutil.rmtree(root / LOG)
 
 
-def scribble_on_pack(root):
-    size = (root / PACK).stat().st_size
-    with (root / PACK).open("r+b") as file:
+def scribble_on_log(root):
+    (path,) = root.glob(f"{LOG}/*.log")
+    size = path.stat().st_size
+    with path.open("r+b") as file:
         for seed, offset in enumerate(range(4 * 4096, size, size // 5)):
             file.seek(offset - offset % 4096 * (seed % 2))
             file.write(noise(1500, seed))
 
 
-def behead_pack(root):
-    with (root / PACK).open("r+b") as file:
-        file.write(noise(4096))
+def behead_log_and_index(root):
+    for path in *root.glob(f"{LOG}/*.log"), root / LOG / INDEX:
+        with path.open("r+b") as file:
+            file.write(noise(8192))
 
 
-def misorder_index(root):
+def empty_index(root):
     """No statement fails on this: the shards are there, and cannot be found."""
-    with contextlib.closing(sqlite3.connect(root / PACK)) as db:
-        query = "SELECT rootpage FROM sqlite_schema WHERE type = 'index' AND tbl_name = 'shards'"
-        ((page,),) = db.execute(query)
-    with (root / PACK).open("r+b") as file:
-        file.seek((page - 1) * 4096)
-        head = file.read(8)
-        assert head[0] == 0x0A, "the index no longer fits one leaf page"
-        pointers = [file.read(2) for _ in range(int.from_bytes(head[3:5]))]
-        file.seek((page - 1) * 4096 + 8)
-        file.write(b"".join(reversed(pointers)))
+    with contextlib.closing(connect_checked(root / LOG / INDEX)) as db:
+        db.execute("DELETE FROM shards")
 
 
-SPOILERS = pytest.mark.parametrize("spoil", [delete_files, scribble_on_pack, behead_pack])
+SPOILERS = pytest.mark.parametrize("spoil", [delete_files, scribble_on_log, behead_log_and_index])
 
 
 @SPOILERS
@@ -255,18 +251,17 @@ async def test_an_audit_with_repair_heals_it_too(rig, spoil):
     assert (await audit(rig, deep=True)).verdict == "clean"
 
 
-async def test_repair_rebuilds_a_pack_whose_index_is_silently_wrong(rig):
-    await spoil_disks(rig, misorder_index)
-    await find_and_repair(rig.cluster, RepairReport())
-    with contextlib.closing(sqlite3.connect(rig.directory(0) / PACK)) as db:
-        assert db.execute("PRAGMA integrity_check").fetchall() == [("ok",)]
+async def test_repair_rebuilds_an_index_that_is_silently_wrong(rig):
+    await spoil_disks(rig, empty_index)
+    progress = RepairReport()
+    await find_and_repair(rig.cluster, progress)
+    assert not progress.mended_segments
     assert (await audit(rig)).verdict == "clean"
 
 
-async def test_a_pack_that_is_deleted_under_a_running_node_is_rebuilt(rig):
+async def test_a_log_that_is_deleted_under_a_running_node_is_rebuilt(rig):
     await put_small(rig, 10)
-    for path in rig.directory(0).glob(f"{PACK}*"):
-        path.unlink()
+    shutil.rmtree(rig.directory(0) / LOG)
     report = await audit(rig, repair=True)
     assert (report.verdict, report.counts) == ("repaired", {"missing": 21})
 

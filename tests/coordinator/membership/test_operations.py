@@ -6,7 +6,7 @@ import pytest
 from coordinator.errors import UnavailableError
 from raidpoly.client.errors import NotFoundError, RequestError
 from raidpoly.reports.status import Disk
-from raidpoly.shards.directory import format_disk, read_marker
+from raidpoly.shards.marker import format_disk, read_marker
 from raidpoly.shards.records import Attributes
 from tests.administration import Operator
 from tests.rig import BUCKET, KIB, chunked, until

@@ -5,7 +5,7 @@ from coordinator.disks import Membership
 from coordinator.repair import mender
 from raidpoly.profile import Profile
 from raidpoly.reports.jobs import RepairReport
-from raidpoly.shards.directory import format_disk
+from raidpoly.shards.marker import format_disk
 from tests.rig import BUCKET, CLUSTER, KIB, MIB, flip, noise, until
 
 OBJECTS = {"empty": b"", "small": noise(3000), "large": noise(5 * MIB + 3)}

@@ -22,7 +22,7 @@ from coordinator.catalog import objects, segments, writers
 from coordinator.catalog.catalog import Catalog
 from coordinator.catalog.sqlite import SqliteDatabase
 from coordinator.recovery import recover
-from nodes.disk import Disk
+from nodes.disk.disk import Disk
 from raidpoly.reports.recovery import RecoverReport
 from tests.rig import BUCKET, CLUSTER, Rig
 from tests.simulation.power_loss.medium import Medium, nothing, read_steps

@@ -32,7 +32,7 @@ async def test_what_was_acknowledged_survives_every_cut(recording, tmp_path, tor
 
 @pytest.mark.parametrize(
     "unsynced",
-    ["*/incoming/*", "*/shards/??", "*/shards", "*/pack.sqlite-wal", "catalog.sqlite-wal"],
+    ["*/incoming/*", "*/shards/??", "*/shards", "*/log/*.log", "catalog.sqlite-wal"],
 )
 async def test_leaving_out_any_kind_of_fsync_is_caught(recording, tmp_path, unsynced):
     broken = cuts(recording, torn=False, forgets_sync=lambda path: fnmatch(path, unsynced))

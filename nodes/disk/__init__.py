@@ -1,0 +1,4 @@
+"""One disk of a node: who it is, its shard files and its log of small shards.
+
+Everything here blocks, and reports trouble with the medium as OSError.
+"""
