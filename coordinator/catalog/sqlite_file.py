@@ -15,7 +15,7 @@ from coordinator.catalog import keys, pages, salvage, schema
 from coordinator.catalog.database import Sql
 from coordinator.catalog.sqlite_connection import Connection, has_checksums, reading
 from coordinator.errors import CatalogDamagedError
-from raidpoly.shards.directory import sync_directory
+from raidpoly.durability import sync_directory
 
 _COMPANIONS = "-wal", "-shm"
 # What recovery does not rebuild. The keys are saved with more care than these.
