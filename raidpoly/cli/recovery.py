@@ -21,9 +21,9 @@ from raidpoly.cli.progress import Step, follow_job, progress_bar
 from raidpoly.client.admin import Admin, JobFailedError
 from raidpoly.client.connection import discover
 from raidpoly.client.errors import RequestError, UnreachableError
-from raidpoly.local.home import Home, HomeError
+from raidpoly.local.home import DamagedHomeError, Home, HomeError
 from raidpoly.local.launcher import LocalCluster
-from raidpoly.local.revival import revived
+from raidpoly.local.revival import is_damaged, revived
 from raidpoly.recovery.bare import open_disks
 from raidpoly.recovery.rescue import rescue as rescue_files
 from raidpoly.reports.jobs import Job
@@ -147,6 +147,8 @@ def _remote(endpoint: str | None, home: Home) -> Admin | None:
     """None if the local cluster is meant."""
     try:
         connection = discover(endpoint)
+    except DamagedHomeError:
+        return None
     except UnreachableError:
         if home.exists():
             return None
@@ -155,7 +157,8 @@ def _remote(endpoint: str | None, home: Home) -> Admin | None:
             "run: raidpoly recover DISK_DIR..."
         ) from None
     # The variables from `raidpoly env` outlive the cluster's processes.
-    is_local = connection.home or (home.exists() and home.load().endpoint == connection.endpoint)
+    has_config = home.exists() and not is_damaged(home)
+    is_local = connection.home or (has_config and home.load().endpoint == connection.endpoint)
     return None if is_local else Admin(connection)
 
 

@@ -4,23 +4,35 @@ import contextlib
 import fcntl
 import os
 import secrets
+from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import msgspec
 from msgspec import Struct, field
 
+from raidpoly import redundant_file
 from raidpoly.durability import sync_directory
 from raidpoly.errors import NewerFormatError, RaidpolyError
-from raidpoly.profile import DEFAULT_PROFILE
+from raidpoly.profile import DEFAULT_PROFILE, Profile
+from raidpoly.shards.marker import read_marker
 
-FORMAT = 1
+HOME_FORMAT = 2
 DEFAULT_PORT = 9440
 HOST = "127.0.0.1"
 
 
 class HomeError(RaidpolyError):
     """The home, or the local cluster, cannot be used as asked."""
+
+
+class DamagedHomeError(HomeError):
+    def __init__(self, config_file: Path) -> None:
+        super().__init__(
+            f"{config_file} is damaged, and holds no good copy. "
+            "Restore it, or run: raidpoly recover DISK_DIR..."
+        )
 
 
 class LocalDisk(Struct, frozen=True):
@@ -34,7 +46,7 @@ class LocalDisk(Struct, frozen=True):
 class Config(Struct, kw_only=True):
     """What is not given is made up, so `Config()` is a new cluster without disks."""
 
-    format: int = FORMAT
+    format: int = HOME_FORMAT
     cluster_id: str = field(default_factory=lambda: secrets.token_hex(8))
     cluster_secret: str = field(default_factory=lambda: secrets.token_hex(32))
     access_key: str = field(default_factory=lambda: "RP" + secrets.token_hex(9).upper())
@@ -85,26 +97,30 @@ class Home:
         return catalog == self.catalog_file and self.exists()
 
     def load(self) -> Config:
+        """Damage is mended on the way, unless another process is changing the file."""
         try:
-            fields = msgspec.json.decode(self.config_file.read_bytes(), type=dict)
-            if isinstance(version := fields.get("format"), int) and version > FORMAT:
-                raise NewerFormatError(str(self.config_file), version, FORMAT)
-            if missing := set(Config.__struct_fields__) - fields.keys():
-                raise msgspec.ValidationError(f"{min(missing)} is missing")
-            return msgspec.convert(fields, Config)
+            reading = redundant_file.read(self.config_file)
         except FileNotFoundError:
             raise HomeError(
                 f"There is no cluster in {self.path}. Start one with: raidpoly up"
             ) from None
-        except (msgspec.MsgspecError, UnicodeError) as error:
-            raise HomeError(
-                f"{self.config_file} is damaged ({error}). Restore it, or move the home's "
-                "files aside and run: raidpoly recover DISK_DIR..."
-            ) from None
+        fields = reading.fields or fields_of_format_1(reading.content) or {}
+        if reading.fields and (version := fields.get("format", 0)) > HOME_FORMAT:
+            raise NewerFormatError(str(self.config_file), version, HOME_FORMAT)
+        # In format 1 the number has no checksum, and every later format has copies.
+        if (config := _parse(fields | {"format": HOME_FORMAT})) is None:
+            raise DamagedHomeError(self.config_file)
+        if not reading.fields:
+            config.cluster_id = _cluster_of_disks(config) or config.cluster_id
+        elif not reading.intact:
+            with contextlib.suppress(OSError), self.locked(wait=False):
+                if self.config_file.read_bytes() == reading.content:
+                    self.save(config)
+        return config
 
     def save(self, config: Config) -> None:
         """Atomic and durable. To change a config that others may change too, use `editing`."""
-        self.write_private(self.config_file, msgspec.json.format(msgspec.json.encode(config)))
+        self.write_private(self.config_file, redundant_file.encode(msgspec.to_builtins(config)))
 
     @contextlib.contextmanager
     def editing(self) -> Iterator[Config]:
@@ -115,12 +131,12 @@ class Home:
             self.save(config)
 
     @contextlib.contextmanager
-    def locked(self, name: str = "config") -> Iterator[None]:
-        """Excludes other processes and threads. Not re-entrant."""
+    def locked(self, name: str = "config", *, wait: bool = True) -> Iterator[None]:
+        """Excludes other processes and threads. Not re-entrant. May raise BlockingIOError."""
         self.path.mkdir(mode=0o700, parents=True, exist_ok=True)
         self.run_directory.mkdir(mode=0o700, exist_ok=True)
         with open(self.run_directory / f"{name}.lock", "ab") as file:
-            fcntl.flock(file, fcntl.LOCK_EX)
+            fcntl.flock(file, fcntl.LOCK_EX if wait else fcntl.LOCK_EX | fcntl.LOCK_NB)
             yield
 
     def write_private(self, path: Path, content: bytes) -> None:
@@ -129,8 +145,39 @@ class Home:
         draft = path.with_name(f"{path.name}.new")
         draft.unlink(missing_ok=True)
         with open(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "wb") as file:
-            file.write(content + b"\n")
+            file.write(content)
             file.flush()
             os.fsync(file.fileno())
         draft.rename(path)
         sync_directory(path.parent)
+
+
+def fields_of_format_1(content: bytes) -> dict[str, Any] | None:
+    """Of a file from before there were copies, which is plain JSON."""
+    if b'"blake3"' in content:
+        return None
+    try:
+        return msgspec.json.decode(content, type=dict)
+    except (msgspec.MsgspecError, UnicodeError):
+        return None
+
+
+def _parse(fields: dict[str, Any]) -> Config | None:
+    if set(Config.__struct_fields__) - fields.keys():
+        return None
+    try:
+        config = msgspec.convert(fields, Config)
+        Profile.parse(config.profile)
+    except (msgspec.MsgspecError, RaidpolyError, ValueError):
+        return None
+    return config if len({disk.node for disk in config.disks}) == len(config.disks) else None
+
+
+def _cluster_of_disks(config: Config) -> str | None:
+    """The cluster that most of the remembered disks name."""
+    votes: Counter[str] = Counter()
+    for disk in config.disks:
+        with contextlib.suppress(RaidpolyError, OSError, ValueError):
+            if (marker := read_marker(Path(disk.path))) and marker.disk == disk.id:
+                votes[marker.cluster] += 1
+    return next((id_ for id_, count in votes.items() if 2 * count > len(config.disks)), None)

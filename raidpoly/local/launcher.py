@@ -12,11 +12,12 @@ from pathlib import Path
 
 import msgspec
 
+from raidpoly import redundant_file
 from raidpoly.client.admin import Admin
 from raidpoly.client.connection import Connection, local_connection
 from raidpoly.errors import RaidpolyError
 from raidpoly.local.disks import create_home, enter_disk, is_present
-from raidpoly.local.home import HOST, Config, Home, HomeError, LocalDisk
+from raidpoly.local.home import HOST, Config, Home, HomeError, LocalDisk, fields_of_format_1
 from raidpoly.local.processes import COORDINATOR, WATCHDOG, Processes
 from raidpoly.profile import DEFAULT_PROFILE, Profile
 from raidpoly.reports.status import Status
@@ -97,7 +98,7 @@ class LocalCluster:
             if self.running:
                 raise HomeError("The cluster is running already. Stop it with: raidpoly down")
             self._end_all(kill=False)
-            launch = msgspec.json.encode(Launch(allow_faults, variables))
+            launch = redundant_file.encode(msgspec.to_builtins(Launch(allow_faults, variables)))
             while True:
                 config = self._settle_port(port)
                 self.home.write_private(self.home.launch_file, launch)
@@ -200,7 +201,11 @@ class LocalCluster:
             self._lifeline = None
 
     def _launch(self) -> Launch:
-        return msgspec.json.decode(self.home.launch_file.read_bytes(), type=Launch)
+        reading = redundant_file.read(self.home.launch_file)
+        try:
+            return msgspec.convert(reading.fields or fields_of_format_1(reading.content), Launch)
+        except msgspec.ValidationError:
+            return Launch(allow_faults=False, variables={})
 
     def _spawn(self, config: Config, names: Collection[str]) -> None:
         launch = self._launch()

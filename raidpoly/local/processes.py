@@ -1,7 +1,8 @@
 """Starts, finds and ends a home's processes, from any process.
 
-Each one inherits a lock on the file that holds its id. The kernel drops the lock when the process
-ends, however it ends, so an id that another process has since been given is never signalled.
+Each one inherits a lock on the file NAME.pid. The kernel drops the lock when the process ends,
+however it ends, so an id that another process has since been given is never signalled. The id is
+taken from the name of the empty file NAME.pid.ID, because a file's content can rot.
 """
 
 import contextlib
@@ -13,6 +14,7 @@ import sys
 import time
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
+from typing import BinaryIO
 from urllib.parse import quote, unquote
 
 from raidpoly.local.home import Home, HomeError
@@ -39,7 +41,7 @@ class Processes:
                 try:
                     fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
                 except BlockingIOError:
-                    return int(file.read())
+                    return self._holder(name, file)
         except FileNotFoundError:
             pass
         return None
@@ -61,7 +63,8 @@ class Processes:
         log_file, draft = self.log_file(name), self._pid_file(name).with_suffix(".new")
         if log_file.exists() and log_file.stat().st_size > MAX_LOG_BYTES:
             log_file.replace(f"{log_file}.1")
-        draft.unlink(missing_ok=True)
+        for stale in draft, *self._id_files(name):
+            stale.unlink(missing_ok=True)
         with draft.open("xb", buffering=0) as lock, log_file.open("ab") as log:
             fcntl.flock(lock, fcntl.LOCK_EX)
             child = subprocess.Popen(
@@ -77,6 +80,7 @@ class Processes:
             )
             try:
                 lock.write(b"%d\n" % child.pid)
+                Path(f"{self._pid_file(name)}.{child.pid}").touch()
                 draft.rename(self._pid_file(name))
             except BaseException:
                 child.kill()
@@ -106,8 +110,41 @@ class Processes:
         self.end([COORDINATOR], kill=kill)
         self.end(self.running().keys() - {WATCHDOG}, kill=kill)
 
+    def _holder(self, name: str, locked: BinaryIO) -> int | None:
+        if named := self._id_files(name):
+            return int(named[0].suffix[1:])
+        # Release 1.0 started it. Where the kernel can say who has the file open, ask.
+        if not Path("/proc/self/fd").is_dir():
+            content = locked.read().strip()
+            return int(content) if content.isdigit() and _leads_session(int(content)) else None
+        wanted = os.fstat(locked.fileno())
+        pids = (int(entry) for entry in os.listdir("/proc") if entry.isdigit())
+        return next((pid for pid in pids if _leads_session(pid) and _locks(pid, wanted)), None)
+
+    def _id_files(self, name: str) -> list[Path]:
+        paths = self._home.run_directory.glob(f"{self._pid_file(name).name}.*")
+        return [p for p in paths if p.stem == self._pid_file(name).name and p.suffix[1:].isdigit()]
+
     def _still_alive(self, pids: Mapping[str, int]) -> list[int]:
         return [pid for name, pid in pids.items() if self.pid(name) == pid]
 
     def _pid_file(self, name: str) -> Path:
         return self._home.run_directory / f"{quote(name, safe='')}.pid"
+
+
+def _leads_session(pid: int) -> bool:
+    try:
+        return pid > 1 and os.getsid(pid) == pid
+    except (OSError, OverflowError):
+        return False
+
+
+def _locks(pid: int, file: os.stat_result) -> bool:
+    with contextlib.suppress(OSError):
+        for info in Path(f"/proc/{pid}/fdinfo").iterdir():
+            with contextlib.suppress(OSError):
+                # The lock first: to stat a stranger's file could hang on a dead mount.
+                locking = "FLOCK" in (text := info.read_text()) and "WRITE" in text
+                if locking and os.path.samestat(os.stat(f"/proc/{pid}/fd/{info.name}"), file):
+                    return True
+    return False

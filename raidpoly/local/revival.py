@@ -2,13 +2,17 @@
 
 import asyncio
 import contextlib
+import json
+import os
+import re
+import sqlite3
 import time
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from raidpoly.client.admin import Admin
 from raidpoly.local.disks import adopt_disks, follow_disks
-from raidpoly.local.home import Home
+from raidpoly.local.home import DamagedHomeError, Home
 from raidpoly.local.launcher import LocalCluster
 from raidpoly.local.processes import COORDINATOR
 from raidpoly.profile import DEFAULT_PROFILE, Profile
@@ -21,9 +25,13 @@ _NEVER_SECONDS = 1e6
 
 @contextlib.contextmanager
 def revived(home: Home, directories: Sequence[Path], warnings: list[str]) -> Iterator[Admin]:
-    """A home that is gone is made anew. A cluster that was stopped is stopped again afterwards."""
+    """A home that is gone or damaged is made anew. A cluster that was stopped stays stopped."""
     cluster = LocalCluster(home)
-    if directories and not home.exists():
+    if is_damaged(home):
+        directories = directories or _directories_named_in(home)
+        cluster.stop()
+        _make_home(home, directories, warnings)
+    elif directories and not home.exists():
         _make_home(home, directories, warnings)
     elif directories:
         with home.editing() as config:
@@ -42,6 +50,26 @@ def revived(home: Home, directories: Sequence[Path], warnings: list[str]) -> Ite
         cluster.stop()
 
 
+def is_damaged(home: Home) -> bool:
+    try:
+        if home.exists():
+            home.load()
+    except DamagedHomeError:
+        return True
+    return False
+
+
+def _directories_named_in(home: Home) -> list[Path]:
+    """What is left of the config may still say where the disks are."""
+    paths = set(home.path.glob("disks/*"))
+    for quoted in re.findall(rb'"path": ?("(?:[^"\\]|\\.)*")', home.config_file.read_bytes()):
+        with contextlib.suppress(ValueError):
+            paths.add(Path(json.loads(quoted)))
+    if not (present := sorted(path for path in paths if os.path.isdir(path))):
+        raise DamagedHomeError(home.config_file)
+    return present
+
+
 def _make_home(home: Home, directories: Sequence[Path], warnings: list[str]) -> None:
     with open_disks(directories, warnings) as disks:
         recorded = asyncio.run(_cluster_record(disks))
@@ -49,8 +77,33 @@ def _make_home(home: Home, directories: Sequence[Path], warnings: list[str]) -> 
     warnings += [f"{d.root} has no marker of its own, and was left out." for d in unmarked]
     names = {member.disk: member.node for member in recorded.members}
     roots = [disk.root for disk in disks if disk not in unmarked]
-    adopt_disks(home, roots, Profile.parse(recorded.profile), names)
-    _set_catalog_aside(home, warnings)
+    kept = Path(f"{home.config_file}.damaged-{time.time_ns()}")
+    if was_damaged := home.exists():
+        home.config_file.rename(kept)
+    try:
+        config = adopt_disks(home, roots, Profile.parse(recorded.profile), names)
+    except BaseException:
+        if was_damaged:
+            kept.rename(home.config_file)
+        raise
+    if was_damaged:
+        warnings.append(
+            f"The damaged {home.config_file.name} is kept as {kept}. "
+            "The administrator's key is new, so run this again: raidpoly env"
+        )
+    if _cluster_in(home.catalog_file) not in (None, config.cluster_id):
+        _set_catalog_aside(home, warnings)
+
+
+def _cluster_in(catalog: Path) -> str | None:
+    """None if it cannot be read. The coordinator then saves what it can of it."""
+    uri = f"{catalog.as_uri()}?mode=ro"
+    with (
+        contextlib.suppress(sqlite3.Error, UnicodeError),
+        contextlib.closing(sqlite3.connect(uri, uri=True)) as database,
+    ):
+        return next((str(id_) for (id_,) in database.execute("SELECT id FROM cluster")), None)
+    return None
 
 
 async def _cluster_record(disks: list[BareDisk]) -> ClusterRecord:

@@ -1,7 +1,7 @@
 import json
 import shutil
 
-from tests.rig import MIB, noise
+from tests.rig import MIB, flip, noise
 
 
 def test_a_cluster_outlives_its_catalog_its_home_and_a_disk(cli, tmp_path):
@@ -46,3 +46,37 @@ def test_a_cluster_outlives_its_catalog_its_home_and_a_disk(cli, tmp_path):
     cli("disk", "replace", disks[1], tmp_path / "new")
     assert cli.json("status")["health"] == "healthy"
     assert_served()
+
+
+def test_a_home_in_which_every_file_is_damaged_still_works(cli, tmp_path):
+    (tmp_path / "file").write_bytes(data := noise(5000))
+    cli("up", "--profile", "1+1", "--detach")
+    cli("put", tmp_path / "file", "files/kept")
+    key = cli.json("key", "create", "spare")["access_key"]
+
+    def files():
+        everything = cli.home.path.rglob("*")
+        return [p for p in everything if p.is_file() and "disks" not in p.parts]
+
+    def assert_whole():
+        assert cli("get", "files/kept", "-", text=False).stdout == data
+        assert key in cli("key", "list").stdout
+
+    for path in cli.home.run_directory.iterdir():
+        flip(path, 0)
+    cli.cluster.kill("node1")
+    cli("up", "--detach")
+    cli.cluster.stop(kill=True)
+    for path in files():
+        flip(path, 3)
+    assert "raidpoly recover" in cli("up", "--detach").stdout
+    assert cli.json("status", status=1)["catalog"] != "sound"
+    assert "raidpoly recover" in cli("ls", "files", status=1).stderr
+    assert "Recovered 1 object" in cli("recover").stdout
+    assert_whole()
+
+    cli.home.config_file.write_bytes(cli.home.config_file.read_bytes()[:20])
+    assert "raidpoly recover" in cli("status", status=1).stderr
+    assert "raidpoly env" in cli("recover").stderr
+    cli("up", "--detach")
+    assert_whole()

@@ -1,8 +1,12 @@
 import json
 import shutil
+import subprocess
+import sys
 
+import msgspec
 import pytest
 
+from raidpoly import redundant_file
 from raidpoly.errors import NewerFormatError, RaidpolyError
 from raidpoly.local import disks
 from raidpoly.local.home import Home, HomeError
@@ -71,16 +75,57 @@ def test_a_moved_disk_is_followed_and_a_strange_directory_refused(home, paths, t
 
 
 def test_a_newer_or_damaged_config_is_refused_by_name(home):
-    disks.create_home(home)
-    fields = json.loads(home.config_file.read_text())
-    home.config_file.write_text(json.dumps(fields | {"format": 2}))
+    fields = msgspec.to_builtins(disks.create_home(home))
+    home.config_file.write_bytes(redundant_file.encode(fields | {"format": 3}))
     with pytest.raises(NewerFormatError):
         home.load()
+    unproven = redundant_file.encode(fields).replace(b'"format":2', b'"format":3').decode()
     del fields["cluster_id"]
-    for text in json.dumps(fields), "{", "":
+    for text in json.dumps(fields), "{", "", unproven:
         home.config_file.write_text(text)
         with pytest.raises(HomeError, match="damaged"):
             home.load()
+
+
+def test_a_config_is_mended_from_any_good_copy(home):
+    config = disks.create_home(home)
+    good = home.config_file.read_bytes()
+    flipped = [good[:at] + bytes([good[at] ^ 1]) + good[at + 1 :] for at in (0, 70, 200, -9)]
+    for content in *flipped, bytes(4096) + good[4096:], good[:-1], good[:4096]:
+        home.config_file.write_bytes(content)
+        assert home.load() == config
+        assert home.config_file.read_bytes() == good
+    assert home.config_file.stat().st_mode & 0o777 == 0o600
+
+
+@pytest.mark.parametrize("rot", [{}, {"format": 3}, {"cluster_id": "0123456789abcdef"}])
+def test_a_released_config_opens_unchanged_and_the_disks_correct_its_id(home, rot):
+    config = disks.create_home(home)
+    released = json.dumps(msgspec.to_builtins(config) | {"format": 1} | rot)
+    home.config_file.write_text(released)
+    assert home.load() == config
+    assert home.config_file.read_text() == released
+
+
+def test_a_rotten_process_id_never_leads_to_a_stranger(home):
+    processes, sleep = Processes(home), ["-c", "import time; time.sleep(60)"]
+    with home.locked():
+        processes.spawn("node1", sleep, {})
+    pid = processes.pid("node1")
+    with subprocess.Popen([sys.executable, *sleep], start_new_session=True) as stranger:
+        try:
+            for content in b"", bytes(6), b"\xff12\n", b"%d\n" % stranger.pid:
+                (home.run_directory / "node1.pid").write_bytes(content)
+                assert processes.running() == {"node1": pid}
+            for name in home.run_directory.glob("node1.pid.*"):  # As the released launcher left it.
+                name.unlink()
+            assert processes.running() == {"node1": pid}
+            processes.end(["node1"], kill=True)
+            assert processes.running() == {} and stranger.poll() is None
+        finally:
+            stranger.kill()
+            for child in processes._children:
+                child.kill()
 
 
 def test_only_directories_of_one_device_are_grouped(tmp_path):
