@@ -161,6 +161,9 @@ def test_points_are_read_as_meant(content):
                 "5\t1",
                 "5:1",
                 "5 ?",
+                "5 1 first",
+                "5x,1y",
+                "5,one\nsix,two",
                 "5 -> 1",
                 "x=5, y=1",
                 "f(5) = 1",
@@ -172,6 +175,7 @@ def test_points_are_read_as_meant(content):
             )
         ),
         ("5 1\nx,y\n6,2\n", "line 1"),
+        ("5;1;first\n6,2\n7,9\n8,1\n", "line 1"),
         ("5,1\n6 2\n7 9\n8 1\n", "line 1"),
         ("1 100,5\n2 200,5\n", "line 1: '1 100,5' could be split at the space or at the comma"),
         ("1,5 100\n2,5 200\n", "at the space or at the comma"),
@@ -294,6 +298,8 @@ def test_names_keep_their_punctuation(content, names):
         ("a - b\nb c\n", 2),
         ("a-b\nweb-1-db\n", 2),
         ("a - b 3\n", 1),
+        ("a-b, b-c\n", 1),
+        ("a,b\nb,c\nc;d,e\n", 3),
         ("a -> b, b -> c\n", 1),
         ("a -> b: 3\n", 1),
         ("- a,b\n- b,c\n", 1),
@@ -321,6 +327,11 @@ def test_names_keep_their_punctuation(content, names):
 def test_an_edge_that_is_in_doubt_is_refused_with_its_line(content, line):
     with pytest.raises(AlgebraError, match=rf"line {line}\b"):
         shape(content)
+
+
+@pytest.mark.parametrize("twin", ["'ann'", "Ann"])
+def test_two_spellings_of_a_name_are_remarked_on(twin):
+    assert "are read as two vertices" in run("matching", "-", stdin=f"ann,bo\n{twin},bo\n").stderr
 
 
 def test_a_first_line_of_counts_is_settled_by_the_header_option():

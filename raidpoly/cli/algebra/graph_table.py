@@ -207,10 +207,25 @@ def _require_true_comments(text: Text, delimiter: str, graph: GraphFile) -> None
                 )
 
 
+def _is_two_edges(row: Row) -> bool:
+    return len(row.filled) == 2 and all(re.fullmatch("[a-z]-[a-z]", cell) for cell in row.cells)
+
+
 def _consider_all_names(rows: list[Row], graph: GraphFile, note: Note) -> None:
     numbered = (re.match(rf"{n}[.):] ", row.text) for n, row in enumerate(rows, start=1))
     if rows[1:] and all(numbered):
         raise AlgebraError(f"line {rows[0].line} starts a numbered list; remove the numbers")
+    for row in rows:
+        for name in graph.vertices.intersection(row.cells):
+            holds_a_vertex = ";" in name and not graph.vertices.isdisjoint(name.split(";"))
+            if row.is_bare(name) and (holds_a_vertex or _is_two_edges(row)):
+                raise AlgebraError(f"line {row.line}: {quoted(name)} may be two names; {_QUOTE_IT}")
+    spellings: dict[str, str] = {}
+    for name in sorted(graph.vertices):
+        key = name.casefold().strip("'‘’“”-")
+        if not key[:1].isdigit() and (other := spellings.setdefault(key, name)) != name:
+            note(f"{quoted(other)} and {quoted(name)} are read as two vertices.")
+            break
     if not graph.edges:
         note("No line holds two names, so each is read as a vertex without edges.")
     elif all(re.fullmatch(r"\w ?[-–] ?\w|\d+ ?[-–] ?\d+", name) for name in graph.vertices):

@@ -32,8 +32,15 @@ def split_header(
         if not numerals:
             start = index + 1
     headings, data = rows[:start], rows[start:]
+    named = next(
+        (row.line for row in headings if _is_plain_header(row) and len(row.filled) == 2), None
+    )
     for row in headings:
-        if _looks_like_a_point(row, above_header=row is not headings[-1]):
+        # Below `x,y` only a row of units is a heading.
+        is_late = (
+            named is not None and row.line > named and re.search(r"(?:^|[\s,;|])-?\d", row.text)
+        )
+        if is_late or _looks_like_a_point(row, above_header=row is not headings[-1]):
             raise AlgebraError(
                 f"line {row.line}, {quoted(row.text)}, looks like data but is not two numbers "
                 f"separated by {delimiter!r}; correct it, or start it with # if it is a title"
@@ -41,11 +48,15 @@ def split_header(
     if not data:
         return None, []
     header = _header(headings, comment, data[0], delimiter)
-    plain = header and {"x", "y"} <= {cell.lower() for cell in header.cells}
-    note_headings([r for r in headings if not (header and plain and r.line == header.line)], note)
+    silent = header.line if header and _is_plain_header(header) else None
+    note_headings([row for row in headings if row.line != silent], note)
     # Files that were joined end to end repeat their header.
     repeated = {row.cells for row in headings if header and row.line >= header.line}
     return header, [row for row in data if row.cells not in repeated]
+
+
+def _is_plain_header(row: Row) -> bool:
+    return {"x", "y"} <= {cell.lower() for cell in row.cells}
 
 
 def _looks_like_a_point(row: Row, *, above_header: bool) -> bool:
@@ -53,6 +64,8 @@ def _looks_like_a_point(row: Row, *, above_header: bool) -> bool:
     if all(_NO_VALUE.fullmatch(cell) for cell in cells):
         return True
     text = _DATE.sub("", row.text[:10_000])
+    if re.match(r"[(\[]?-?\d[\d.]*[\s,;|]+-?\d[\d.]*(?:[\s,;|)\]]|$)", text):
+        return True
     # The numbers in `x (1/s)` and `y [10^3 m]` belong to the names.
     names_only = re.sub(rf"(?<=[^\W\d]) ?(?:{_UNIT})(?! *=)", "", text)
     numbers = len(_NUMBER.findall(names_only))
