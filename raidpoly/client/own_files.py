@@ -41,7 +41,7 @@ class OwnFiles:
             if not path.is_dir():
                 return None
             marker = read_marker(path) if (path / MARKER).is_file() else None
-            if marker and marker.cluster == self._cluster_id:
+            if marker and self._cluster_id and marker.is_of(self._cluster_id):
                 return _DISK
             home = Home(path.absolute())
             is_home = home.config_file.is_file() and home.catalog_file.exists()
