@@ -27,7 +27,8 @@ x-coordinator: &coordinator
   depends_on:
     postgres: {condition: service_healthy}
   healthcheck:
-    test: [CMD, python, -c, "import urllib.request as u; u.urlopen('http://127.0.0.1:9440/_ready')"]
+    # podman splits each word of a test at its spaces.
+    test: [CMD, python, -c, "__import__('urllib.request').request.urlopen('http://127.0.0.1:9440/_ready')"]
     interval: 10s
     timeout: 5s
 
@@ -39,7 +40,7 @@ x-node: &node
     RAIDPOLY_NODE_COORDINATORS: http://coordinator1:9440,http://coordinator2:9440
     RAIDPOLY_NODE_METRICS_TOKEN: ${RAIDPOLY_METRICS_TOKEN:-}
   healthcheck:
-    test: [CMD, python, -c, "import urllib.request as u; u.urlopen('http://127.0.0.1:9450/_ready')"]
+    test: [CMD, python, -c, "__import__('urllib.request').request.urlopen('http://127.0.0.1:9450/_ready')"]
     interval: 10s
     timeout: 5s
 
