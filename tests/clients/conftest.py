@@ -59,7 +59,8 @@ def script(tool):
         folder = Path(sys.prefix, "clients", package)
         if not folder.exists():
             unfinished = folder.with_suffix(f".{os.getpid()}")
-            env = {name: value for name, value in os.environ.items() if value != os.devnull}
+            # The tests trust no authority, and pip must.
+            env = {name: value for name, value in os.environ.items() if name != "SSL_CERT_FILE"}
             install = [sys.executable, "-m", "pip", "install", "--quiet", "--no-compile"]
             subprocess.run([*install, "--target", unfinished, package], env=env, check=True)
             unfinished.rename(folder)

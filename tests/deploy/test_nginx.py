@@ -34,6 +34,11 @@ def test_keys_and_metadata_pass_unchanged(outer, s3, bucket):
     assert outer.list_objects_v2(Bucket=bucket, **longest)["KeyCount"] == 0
 
 
+def test_nginx_itself_refuses_two_kinds_of_key(outer, bucket):
+    for key in "zero\0byte", "../../above":
+        assert refusal(outer.put_object, Bucket=bucket, Key=key) == (400, "400")
+
+
 def test_large_bodies_ranges_and_conditions_pass(outer, proxy, bucket):
     at, data = {"Bucket": bucket, "Key": "key"}, noise(6 * MIB)
     upload = at | {"UploadId": outer.create_multipart_upload(**at)["UploadId"]}
@@ -58,20 +63,24 @@ def test_a_presigned_page_is_served_as_stored_and_its_signature_is_not_logged(ou
     assert not any("Signature" in log.read_text() for log in proxy.log.parent.glob("*.log"))
 
 
-def test_the_command_works_through_it(services, proxy):
+def status(services, proxy, **expected):
     env = {
         "AWS_ENDPOINT_URL": proxy.url,
         "AWS_CA_BUNDLE": proxy.authority,
         "AWS_ACCESS_KEY_ID": ACCESS_KEY,
         "AWS_SECRET_ACCESS_KEY": SECRET_KEY,
     }
-    assert "healthy" in services.run("raidpoly", "status", env=env).stdout.lower()
+    return services.run("raidpoly", "status", env=env, **expected)
 
 
-def test_a_plain_proxy_pass_is_told_that_it_changed_the_host(served, tmp_path):
+def test_the_command_works_through_it(services, proxy):
+    assert "healthy" in status(services, proxy).stdout.lower()
+
+
+def test_a_plain_proxy_pass_is_told_that_it_changed_the_host(served, services, tmp_path):
     plain = SHIPPED.replace("proxy_set_header Host $http_host;", "")
-    with (
-        proxying(tmp_path, served.rig.url, plain) as proxy,
-        pytest.raises(ClientError, match="changed the Host header, which arrived as 'raidpoly'"),
-    ):
-        boto_client(proxy.url, verify=proxy.authority).list_buckets()
+    advice = "changed the Host header, which arrived as 'raidpoly'"
+    with proxying(tmp_path, served.rig.url, plain) as proxy:
+        with pytest.raises(ClientError, match=advice):
+            boto_client(proxy.url, verify=proxy.authority).list_buckets()
+        assert advice in status(services, proxy, status=1).stderr
