@@ -10,7 +10,7 @@ import struct
 from typing import TYPE_CHECKING
 
 import apsw
-from blake3 import blake3
+from xxhash import xxh3_64_digest
 
 from coordinator.errors import CatalogDamagedError
 
@@ -26,11 +26,15 @@ FRAME_BYTES = FRAME_HEADER_BYTES + PAGE_BYTES
 
 _BODY_BYTES = PAGE_BYTES - TRAILER_BYTES
 _CHECKSUM_BYTES = 8
+# SQLite's own layer takes less than 128 KiB in one write.
+_FRAMES_PER_WRITE = 31
 _WORD = 0xFFFFFFFF
+
+_Name = str | apsw.URIFilename | None
 
 
 def _checksum(number: int, page: bytes) -> bytes:
-    return blake3(page[:_BODY_BYTES] + number.to_bytes(4)).digest(_CHECKSUM_BYTES)
+    return xxh3_64_digest(page[:_BODY_BYTES], number)
 
 
 def _verified(number: int, page: bytes) -> bytes:
@@ -76,10 +80,17 @@ class _MainFile(apsw.VFSFile):
 class _LogFile(apsw.VFSFile):
     """A frame is a header, which begins with the page's number, and then the page.
 
-    SQLite may write the page first, so a page is held until the next call. A commit ends in a sync.
+    SQLite may write the page first, so a page is held until the next call, and frames that follow
+    each other are written together. A commit ends in a sync, which writes all that is held.
     """
 
-    _held: tuple[int, bytes] | None = None
+    def __init__(self, name: _Name, flags: list[int], *, syncs_commits: bool) -> None:
+        super().__init__("", name, flags)
+        self._syncs_commits = syncs_commits
+        self._header_is_unsynced = False
+        self._page: tuple[int, bytes] | None = None
+        self._frames: list[bytes] = []
+        self._frames_offset = 0
 
     def xRead(self, amount: int, offset: int) -> bytes:
         self._write_held()
@@ -90,40 +101,62 @@ class _LogFile(apsw.VFSFile):
         return _verified(int.from_bytes(frame[:4]), frame[FRAME_HEADER_BYTES:])
 
     def xWrite(self, data: "Buffer", offset: int) -> None:
-        data, held = bytes(data), self._held
-        if held and len(data) == FRAME_HEADER_BYTES == held[0] - offset:
-            self._held = None
-            super().xWrite(data + _sealed(int.from_bytes(data[:4]), held[1]), offset)
-            return
-        self._write_held()
+        data, held = bytes(data), self._page
         if len(data) == PAGE_BYTES:
-            self._held = offset, data
+            if held:
+                self._write_held()
+            self._page = offset, data
+        elif held and len(data) == FRAME_HEADER_BYTES == held[0] - offset:
+            self._page, count = None, len(self._frames)
+            if count == _FRAMES_PER_WRITE or offset != self._frames_offset + count * FRAME_BYTES:
+                self._write_held()
+                self._frames_offset = offset
+            self._frames.append(data + _sealed(int.from_bytes(data[:4]), held[1]))
         else:
+            self._write_held()
+            self._header_is_unsynced |= offset == 0
             super().xWrite(data, offset)
 
     def xSync(self, flags: int) -> None:
         self._write_held()
-        super().xSync(flags)
+        # A new header must be durable before any frame of the log's last use is overwritten.
+        if self._syncs_commits or self._header_is_unsynced:
+            super().xSync(flags)
+            self._header_is_unsynced = False
 
     def _write_held(self) -> None:
-        """Its header is in the file already."""
-        if self._held:
-            (offset, page), self._held = self._held, None
+        frames, held = self._frames, self._page
+        self._frames, self._page = [], None
+        if frames:
+            super().xWrite(b"".join(frames), self._frames_offset)
+        if held:  # Its header is in the file already.
+            offset, page = held
             number = int.from_bytes(super().xRead(4, offset - FRAME_HEADER_BYTES))
             super().xWrite(_sealed(number, page), offset)
 
 
 class _Checked(apsw.VFS):
-    def xOpen(self, name: str | apsw.URIFilename | None, flags: list[int]) -> apsw.VFSFile:
+    def __init__(self, name: str, *, syncs_commits: bool) -> None:
+        super().__init__(name, "")
+        self._syncs_commits = syncs_commits
+
+    def xOpen(self, name: _Name, flags: list[int]) -> apsw.VFSFile:
         if flags[0] & apsw.SQLITE_OPEN_MAIN_DB:
             return _MainFile("", name, flags)
-        kind = _LogFile if flags[0] & apsw.SQLITE_OPEN_WAL else apsw.VFSFile
-        return kind("", name, flags)
+        if flags[0] & apsw.SQLITE_OPEN_WAL:
+            return _LogFile(name, flags, syncs_commits=self._syncs_commits)
+        return apsw.VFSFile("", name, flags)
 
 
 CHECKED = "raidpoly-checked"
+CALLER_SYNCS = "raidpoly-checked-caller-syncs"
+"""Like CHECKED, but a commit is durable only once the caller has fsynced the log."""
 UNCHECKED = "raidpoly-unchecked"
 """For format 1. Through it an I/O error stays one, which SQLite would report as corruption."""
 
 # A layer is registered for as long as its object lives.
-_LAYERS = _Checked(CHECKED, ""), apsw.VFS(UNCHECKED, "")
+_LAYERS = [
+    _Checked(CHECKED, syncs_commits=True),
+    _Checked(CALLER_SYNCS, syncs_commits=False),
+    apsw.VFS(UNCHECKED, ""),
+]

@@ -22,6 +22,7 @@ from coordinator.catalog.sqlite_connection import (
     reading,
 )
 from coordinator.errors import CatalogDamagedError, CatalogUnavailableError
+from raidpoly.durability import sync_file
 from raidpoly.local.home import Home
 
 log = logging.getLogger(__name__)
@@ -47,11 +48,27 @@ class _Connections:
             def connect(layer: str | None = pages.CHECKED) -> Connection:
                 return stack.enter_context(contextlib.closing(Connection(path, layer=layer)))
 
-            self.writer, self.reader, self.scanner = connect(), connect(), connect()
-            self.writer.db.pragma("journal_mode", "WAL")
+            self.reader, self.scanner = connect(), connect()
+            self.reader.db.pragma("journal_mode", "WAL")
+            self.writer = connect(layer=pages.CALLER_SYNCS)
             # It copies each page with its checksum, so it need not come back to Python for each.
             self.checkpointer = connect(layer=None)
+            self.log_file = os.open(f"{path}-wal", os.O_RDWR)
             stack.pop_all()
+        self._checkpointed_pages = 0
+
+    def checkpoint_is_due(self) -> bool:
+        return not 0 <= self._written_pages() - self._checkpointed_pages < CHECKPOINT_PAGES
+
+    def checkpoint(self) -> None:
+        """Blocks, and uses the writer."""
+        self._checkpointed_pages = self._written_pages()
+        self.checkpointer.all("PRAGMA wal_checkpoint(PASSIVE)")
+        # The next write starts the log again, with an fsync that the event loop must be spared.
+        self.writer.define("PRAGMA user_version = 0")
+
+    def _written_pages(self) -> int:
+        return self.writer.db.status(apsw.SQLITE_DBSTATUS_CACHE_WRITE)[0]
 
     def close(self, *, into_one_file: bool) -> None:
         for connection in self.writer, self.reader, self.scanner:
@@ -60,12 +77,14 @@ class _Connections:
             self.checkpointer.close_into_one_file()
         else:
             self.checkpointer.close()
+        os.close(self.log_file)
 
 
 class SqliteDatabase:
     """Short statements run on the event loop, and only the commit's fsync on a thread.
 
     A thread would have to win the GIL back after every row, which costs far more than the row.
+    Until the fsync has ended, reads are answered from a snapshot taken before the commit.
     A damaged file opens, and then refuses everything but `start_over`.
     """
 
@@ -77,7 +96,8 @@ class SqliteDatabase:
         self._open: _Connections | None = None
         self._failure = CatalogUnavailableError("The catalog is closed.")
         self._replacing: asyncio.Future[None] | None = None
-        self._checkpointed_pages = 0
+        self._on_thread: asyncio.Future[None] | None = None
+        self._sync_failed = False
         with explaining_failures(path):
             path.parent.mkdir(parents=True, exist_ok=True)
             lock_file = Path(f"{path}.lock")
@@ -100,13 +120,22 @@ class SqliteDatabase:
 
     async def read(self, query: Callable[[Sql], T]) -> T:
         connections = self._open or await self._reopened()
-        return _in_snapshot(self.path, connections.reader, query)
+        if not self._on_thread:  # Its cache is never out of date.
+            return _in_snapshot(self.path, connections.writer, query)
+        if not connections.reader.db.in_transaction:
+            return _in_snapshot(self.path, connections.reader, query)
+        with explaining_failures(self.path):
+            return query(connections.reader)
 
     async def scan(self, query: Callable[[Sql], T]) -> T:
         connections = self._open or await self._reopened()
-        return await asyncio.get_running_loop().run_in_executor(
-            self._scan_thread, _in_snapshot, self.path, connections.scanner, query
-        )
+        try:
+            return await asyncio.get_running_loop().run_in_executor(
+                self._scan_thread, _in_snapshot, self.path, connections.scanner, query
+            )
+        finally:
+            if self._on_thread:  # It may have seen a commit that is not durable yet.
+                await asyncio.wait([self._on_thread])
 
     async def examine(self, query: Callable[[Sql], T]) -> T:
         def examine() -> T:
@@ -120,18 +149,28 @@ class SqliteDatabase:
 
     async def transact(self, change: Callable[[Sql], T]) -> T:
         connections = self._open or await self._reopened()
-        writer = connections.writer
+        writer, reader = connections.writer, connections.reader
         with explaining_failures(self.path):
+            if self._sync_failed:
+                # The kernel may have given up on those frames, and later ones depend on them.
+                await self._off_loop(connections.checkpoint)
+                self._sync_failed = False
             writer.db.execute("BEGIN IMMEDIATE")
             try:
                 result = change(writer)
-                # Pages get their checksums here, where the GIL is held already.
-                writer.db.cache_flush()
-                loop = asyncio.get_running_loop()
-                await loop.run_in_executor(self._committer, self._commit, connections)
-            except Exception:
+                reader.all("BEGIN; PRAGMA schema_version")
+                writer.db.execute("COMMIT")
+                self._sync_failed = True
+                await self._off_loop(lambda: sync_file(connections.log_file))
+                self._sync_failed = False
+            finally:
                 writer.roll_back()
-                raise
+                reader.roll_back()
+        if connections.checkpoint_is_due():
+            try:
+                await self._off_loop(connections.checkpoint)
+            except (apsw.Error, CatalogDamagedError) as error:
+                log.warning("the catalog's log cannot be moved into its file yet: %s", error)
         return result
 
     async def start_over(self, seed: Seed, *, keep_old: bool) -> None:
@@ -166,7 +205,6 @@ class SqliteDatabase:
             raise CatalogDamagedError("its file is empty")
         elif not has_checksums(path):
             sqlite_file.convert(path)
-        self._checkpointed_pages = 0
         self._open = _Connections(path)
 
     def _try_to_connect(self) -> None:
@@ -183,16 +221,12 @@ class SqliteDatabase:
             raise self._failure.with_traceback(None)
         return self._open
 
-    def _commit(self, connections: _Connections) -> None:
-        db = connections.writer.db
-        db.execute("COMMIT")
-        written_pages = db.status(apsw.SQLITE_DBSTATUS_CACHE_WRITE)[0]
-        if not 0 <= written_pages - self._checkpointed_pages < CHECKPOINT_PAGES:
-            self._checkpointed_pages = written_pages
-            try:
-                connections.checkpointer.all("PRAGMA wal_checkpoint(PASSIVE)")
-            except apsw.Error as error:
-                log.warning("the catalog's log cannot be moved into its file yet: %s", error)
+    async def _off_loop(self, work: Callable[[], None]) -> None:
+        self._on_thread = asyncio.get_running_loop().run_in_executor(self._committer, work)
+        try:
+            await self._on_thread
+        finally:
+            self._on_thread = None
 
 
 def _in_snapshot(path: Path, connection: Connection, query: Callable[[Sql], T]) -> T:

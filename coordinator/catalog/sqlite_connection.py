@@ -1,6 +1,7 @@
 """One connection to a SQLite catalog, and what its errors mean."""
 
 import contextlib
+import time
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -35,7 +36,7 @@ class Connection:
         self.db = apsw.Connection(str(path.absolute()), flags, layer, statementcachesize=256)
         try:
             self.db.config(apsw.SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, 1)
-            self.db.set_busy_timeout(5000)
+            self.db.set_busy_handler(_wait_briefly)
             self.db.wal_autocheckpoint(0)
             self.db.execute(_SETTINGS).fetchall()
         except BaseException:
@@ -84,6 +85,12 @@ class Connection:
         """Reads every page that is in use, and holds each index against its table."""
         if self.all("PRAGMA integrity_check(1)") != [("ok",)]:
             raise CatalogDamagedError("its pages do not fit together")
+
+
+def _wait_briefly(attempts: int) -> bool:
+    """In place of a timeout, which would cost each transaction several calls into Python."""
+    time.sleep(0.01)
+    return attempts < 500
 
 
 def has_checksums(path: Path) -> bool:

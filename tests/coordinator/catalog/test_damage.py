@@ -1,23 +1,25 @@
 """A damaged catalog gives the right answer or none, deletes nothing, and is mended by recovery."""
 
+import asyncio
 import contextlib
 import errno
 import random
 import shutil
 import sqlite3
+import threading
 
 import apsw
 import pytest
 
 from coordinator.audit.auditor import Auditor
-from coordinator.catalog import buckets, garbage, keys, pages, segments, uploads
+from coordinator.catalog import buckets, garbage, keys, objects, pages, segments, sqlite, uploads
 from coordinator.catalog.catalog import Catalog
 from coordinator.catalog.location import open_database
 from coordinator.errors import CatalogDamagedError, CatalogUnavailableError, UnavailableError
 from raidpoly.reports.audit import AuditReport
 from raidpoly.shards.records import Attributes
 from tests.catalogs import OBJECTS, assert_recovers, filled, listed, new_key, status_of
-from tests.rig import BUCKET, flip, noise
+from tests.rig import BUCKET, flip, noise, until
 
 PAGE = 4096
 
@@ -168,7 +170,7 @@ async def test_a_page_that_rots_in_the_log_is_not_served(make_rig):
     log = rig.root / "catalog.sqlite-wal"
     flip(log, log.read_bytes().rindex(b"bucketa") + 6)
     with pytest.raises(CatalogDamagedError, match="fails its checksum"):
-        await rig.get("a")
+        await rig.catalog.scan(objects.get, BUCKET, "a")
     report = await assert_recovers(rig)
     assert "old catalog is kept" in report.warnings[0]
     assert await rig.catalog.read(keys.list_all) == [new_key(1)]
@@ -201,7 +203,7 @@ async def test_an_io_error_passes_and_is_not_taken_for_damage(make_rig, monkeypa
     rig = await filled(make_rig)
     with monkeypatch.context() as patch:
         patch.setattr(pages, "_verified", fail)
-        for attempt in rig.get("a"), rig.catalog.verify():
+        for attempt in rig.put("d", b""), rig.catalog.verify():
             with pytest.raises(CatalogUnavailableError, match="file system"):
                 await attempt
     assert await rig.get("a") == OBJECTS["a"]
@@ -214,3 +216,18 @@ def test_a_file_named_by_mistake_is_left_alone(tmp_path):
         with pytest.raises(CatalogUnavailableError, match="is not a catalog"):
             open_database(str(tmp_path / "thesis"))
     assert [path.name for path in tmp_path.iterdir()] == ["thesis"]
+
+
+async def test_a_commit_is_not_seen_before_it_is_durable(tmp_path, monkeypatch):
+    syncing, proceed = threading.Event(), threading.Event()
+    catalog = await Catalog.open(open_database(str(tmp_path / "catalog")), "cluster", 15)
+    monkeypatch.setattr(sqlite, "sync_file", lambda _: (syncing.set(), proceed.wait(30)))
+    writing = catalog.write(keys.insert, new_key(1))
+    await until(syncing.is_set)
+    scan = asyncio.ensure_future(catalog.scan(keys.list_all))
+    assert await catalog.read(keys.list_all) == []
+    assert not (await asyncio.wait([scan, writing], timeout=0.1))[0]
+    proceed.set()
+    await asyncio.gather(scan, writing)
+    assert await catalog.read(keys.list_all) == [new_key(1)]
+    await catalog.close()
