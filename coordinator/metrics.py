@@ -73,7 +73,7 @@ def _machines(cluster: Cluster) -> list[Metric]:
         "free_bytes": "Room left on the disk.",
     }
     return [
-        Metric("catalog_outdated", "1 if a disk is ahead of the catalog.", bool(pool.outdated_by)),
+        Metric("catalog_outdated", "1 if the catalog needs a recovery.", bool(pool.outdated_by)),
         Metric(
             "node_online",
             "1 while the node answers.",

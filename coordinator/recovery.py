@@ -118,7 +118,7 @@ def _conclude(
     silent: set[str],
 ) -> bool:
     """Say how much was read. Returns whether even a degraded write must have been seen."""
-    report.warnings += survey.problems
+    report.warnings += filter(None, [*survey.problems, survey.newer_format])
     report.unreadable_records = survey.unreadable_records
     members = [d for d in cluster.pool.disks.values() if d.row.membership is not Membership.REMOVED]
     report.missing_disks = [d.describe("missing") for d in members if d.id not in survey.disks]

@@ -143,7 +143,9 @@ class Catalog:
         noted = self._last_commit.read() if self._last_commit else []
         await migrate_when_unused(database, self._cluster)
         self._believe(await database.read(trust.load))
-        if not self.distrust and not await database.read(lambda sql: writers.has_kept(sql, noted)):
+        # One that has started over has forgotten its writers, but not its sequence.
+        is_current = writers.has_reached if self.distrust else writers.has_kept
+        if not await database.read(lambda sql: is_current(sql, noted)):
             # What is left of a log that SQLite dropped may hold access keys.
             self._stop_trusting(trust.LOST_COMMITS, start_over=database.has_log)
         if not self.distrust and await database.read(consistency.is_quick):

@@ -29,7 +29,8 @@ _MAX_ROW_BYTES = 1 << 20
 
 def access_keys(path: Path, *, suspect: bool) -> list[AccessKey]:
     """No connection to the file may be open. A `suspect` log is read past any bad frame."""
-    if not suspect or not (has_checksums(path) and _has_log(path)):
+    # SQLite would delete the log of an empty file.
+    if path.stat().st_size and not (suspect and has_checksums(path) and _has_log(path)):
         with (
             contextlib.suppress(
                 CatalogDamagedError,

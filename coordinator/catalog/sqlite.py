@@ -139,7 +139,10 @@ class SqliteDatabase:
 
     async def examine(self, query: Callable[[Sql], T]) -> T:
         def examine() -> T:
-            with explaining_failures(self.path), reading(self.path) as connection:
+            with (
+                explaining_failures(self.path),
+                contextlib.closing(Connection(self.path, read_only=True)) as connection,
+            ):
                 connection.require_whole()
                 return _in_snapshot(self.path, connection, query)
 

@@ -111,6 +111,11 @@ def has_kept(sql: Sql, commits: Iterable[Mark]) -> bool:
     return _knows(sql, (mark for mark in commits if mark.sequence), LAST_RECOVERY)
 
 
+def has_reached(sql: Sql, commits: Iterable[Mark]) -> bool:
+    query = "SELECT 1 FROM cluster WHERE sequence >= ?"
+    return all(sql.one(query, mark.sequence) for mark in commits)
+
+
 def _knows(sql: Sql, marks: Iterable[Mark], recovery: bytes) -> bool:
     query = "SELECT 1 FROM writers WHERE id IN (?, ?) AND last_sequence >= ?"
     return all(sql.one(query, mark.writer, recovery, mark.sequence) for mark in marks)

@@ -84,6 +84,8 @@ class Home:
             path = platformdirs.user_data_dir("raidpoly")
         self.path = Path(path).expanduser().resolve()
         self.config_file = self.path / "cluster.json"
+        # No number of copies in one file outlives a cut near its start.
+        self.spare_config_file = self.path / "cluster.spare.json"
         self.catalog_file = self.path / "catalog.sqlite"
         self.run_directory = self.path / "run"
         self.launch_file = self.run_directory / "launch.json"
@@ -104,15 +106,16 @@ class Home:
             raise HomeError(
                 f"There is no cluster in {self.path}. Start one with: raidpoly up"
             ) from None
-        fields = reading.fields or fields_of_format_1(reading.content) or {}
-        if reading.fields and (version := fields.get("format", 0)) > HOME_FORMAT:
-            raise NewerFormatError(str(self.config_file), version, HOME_FORMAT)
         # In format 1 the number has no checksum, and every later format has copies.
-        if (config := _parse(fields | {"format": HOME_FORMAT})) is None:
-            raise DamagedHomeError(self.config_file)
-        if not reading.fields:
+        if not reading.fields and (config := _parse(fields_of_format_1(reading.content) or {})):
             config.cluster_id = _cluster_of_disks(config) or config.cluster_id
-        elif not reading.intact:
+            return config
+        fields = reading.fields or self._spare_fields() or {}
+        if (version := fields.get("format", 0)) > HOME_FORMAT:
+            raise NewerFormatError(str(self.config_file), version, HOME_FORMAT)
+        if (config := _parse(fields)) is None:
+            raise DamagedHomeError(self.config_file)
+        if not reading.intact:
             with contextlib.suppress(OSError), self.locked(wait=False):
                 if self.config_file.read_bytes() == reading.content:
                     self.save(config)
@@ -120,7 +123,15 @@ class Home:
 
     def save(self, config: Config) -> None:
         """Atomic and durable. To change a config that others may change too, use `editing`."""
-        self.write_private(self.config_file, redundant_file.encode(msgspec.to_builtins(config)))
+        content = redundant_file.encode(msgspec.to_builtins(config))
+        for path in self.spare_config_file, self.config_file:
+            self.write_private(path, content)
+
+    def _spare_fields(self) -> dict[str, Any] | None:
+        try:
+            return redundant_file.read(self.spare_config_file).fields
+        except OSError:
+            return None
 
     @contextlib.contextmanager
     def editing(self) -> Iterator[Config]:
@@ -163,6 +174,7 @@ def fields_of_format_1(content: bytes) -> dict[str, Any] | None:
 
 
 def _parse(fields: dict[str, Any]) -> Config | None:
+    fields = fields | {"format": HOME_FORMAT}
     if set(Config.__struct_fields__) - fields.keys():
         return None
     try:

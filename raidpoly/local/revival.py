@@ -60,8 +60,9 @@ def is_damaged(home: Home) -> bool:
 
 
 def _directories_named_in(home: Home) -> list[Path]:
-    """What is left of the config may still say where the disks are."""
-    paths = set(home.path.glob("disks/*"))
+    """What is left of the config and the catalog may still say where the disks are."""
+    query = "SELECT path FROM disks WHERE membership <> 'removed'"
+    paths = {*home.path.glob("disks/*"), *map(Path, _ask(home.catalog_file, query))}
     for quoted in re.findall(rb'"path": ?("(?:[^"\\]|\\.)*")', home.config_file.read_bytes()):
         with contextlib.suppress(ValueError):
             paths.add(Path(json.loads(quoted)))
@@ -91,19 +92,20 @@ def _make_home(home: Home, directories: Sequence[Path], warnings: list[str]) -> 
             f"The damaged {home.config_file.name} is kept as {kept}. "
             "The administrator's key is new, so run this again: raidpoly env"
         )
-    if _cluster_in(home.catalog_file) not in (None, config.cluster_id):
+    # If it cannot be read, the coordinator saves what it can of it.
+    if _ask(home.catalog_file, "SELECT id FROM cluster") not in ([], [config.cluster_id]):
         _set_catalog_aside(home, warnings)
 
 
-def _cluster_in(catalog: Path) -> str | None:
-    """None if it cannot be read. The coordinator then saves what it can of it."""
+def _ask(catalog: Path, query: str) -> list[str]:
+    """Unverified, and empty if the catalog cannot be read."""
     uri = f"{catalog.as_uri()}?mode=ro"
     with (
         contextlib.suppress(sqlite3.Error, UnicodeError),
         contextlib.closing(sqlite3.connect(uri, uri=True)) as database,
     ):
-        return next((str(id_) for (id_,) in database.execute("SELECT id FROM cluster")), None)
-    return None
+        return [str(value) for (value,) in database.execute(query)]
+    return []
 
 
 async def _cluster_record(disks: list[BareDisk]) -> ClusterRecord:

@@ -50,13 +50,12 @@ def test_a_cluster_outlives_its_catalog_its_home_and_a_disk(cli, tmp_path):
 
 def test_a_home_in_which_every_file_is_damaged_still_works(cli, tmp_path):
     (tmp_path / "file").write_bytes(data := noise(5000))
-    cli("up", "--profile", "1+1", "--detach")
+    cli("up", tmp_path / "disk1", tmp_path / "disk2", "--profile", "1+1", "--detach")
     cli("put", tmp_path / "file", "files/kept")
     key = cli.json("key", "create", "spare")["access_key"]
 
     def files():
-        everything = cli.home.path.rglob("*")
-        return [p for p in everything if p.is_file() and "disks" not in p.parts]
+        return [path for path in cli.home.path.rglob("*") if path.is_file()]
 
     def assert_whole():
         assert cli("get", "files/kept", "-", text=False).stdout == data
@@ -75,7 +74,8 @@ def test_a_home_in_which_every_file_is_damaged_still_works(cli, tmp_path):
     assert "Recovered 1 object" in cli("recover").stdout
     assert_whole()
 
-    cli.home.config_file.write_bytes(cli.home.config_file.read_bytes()[:20])
+    for path in cli.home.config_file, cli.home.spare_config_file:
+        path.write_bytes(path.read_bytes()[:20])
     assert "raidpoly recover" in cli("status", status=1).stderr
     assert "raidpoly env" in cli("recover").stderr
     cli("up", "--detach")

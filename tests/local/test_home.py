@@ -81,6 +81,7 @@ def test_a_newer_or_damaged_config_is_refused_by_name(home):
         home.load()
     unproven = redundant_file.encode(fields).replace(b'"format":2', b'"format":3').decode()
     del fields["cluster_id"]
+    home.spare_config_file.unlink()
     for text in json.dumps(fields), "{", "", unproven:
         home.config_file.write_text(text)
         with pytest.raises(HomeError, match="damaged"):
@@ -91,7 +92,7 @@ def test_a_config_is_mended_from_any_good_copy(home):
     config = disks.create_home(home)
     good = home.config_file.read_bytes()
     flipped = [good[:at] + bytes([good[at] ^ 1]) + good[at + 1 :] for at in (0, 70, 200, -9)]
-    for content in *flipped, bytes(4096) + good[4096:], good[:-1], good[:4096]:
+    for content in *flipped, bytes(4096) + good[4096:], good[:-1], good[:4096], good[:20]:
         home.config_file.write_bytes(content)
         assert home.load() == config
         assert home.config_file.read_bytes() == good

@@ -25,14 +25,14 @@ async def assert_refuses_everything(rig):
     assert (await status_of(rig)).catalog == "outdated"
 
 
-async def lose_last_commit(rig, *, note):
-    """Leave the files as a kill would, with one bad byte in the log's last frame."""
+async def lose_last_commit(rig, *, note, bad_byte=-2000):
+    """Leave the files as a kill would, with one bad byte in the log, by default at its end."""
     files = {path: path.read_bytes() for path in rig.root.glob("catalog.sqlite*")}
     await rig.stop_coordinator()
     for path, content in files.items():
         path.write_bytes(content if note or "last-commit" not in path.name else b"")
     log = rig.root / "catalog.sqlite-wal"
-    flip(log, log.stat().st_size - 2000)
+    flip(log, bad_byte % log.stat().st_size)
     await rig.start_coordinator()
 
 
@@ -65,6 +65,16 @@ async def test_so_is_the_loss_of_a_change_that_no_disk_has_seen(make_rig):
     await rig.stop_coordinator()
     await rig.start_coordinator()
     await assert_refuses_everything(rig)
+
+
+async def test_keys_are_saved_from_a_dropped_log_that_began_during_a_recovery(make_rig):
+    rig = await filled(make_rig, lease_seconds=1e6)
+    await rig.lose_catalog()
+    await assert_recovers(rig)
+    await rig.catalog.write(keys.insert, new_key(3))
+    await lose_last_commit(rig, note=True, bad_byte=74)
+    await assert_recovers(rig)
+    assert await rig.catalog.read(keys.list_all) == [new_key(3)]
 
 
 async def test_a_restored_backup_answers_nothing_until_a_disk_has(make_rig, tmp_path):
