@@ -58,6 +58,14 @@ class Cluster:
         await self.pool.recount()
         await asyncio.sleep(50 * (time.monotonic() - started))
 
+    async def follow_members(self) -> None:
+        """Looks often, since only that record tells a recovery which disks are absent."""
+        started = time.monotonic()
+        if await self.catalog.read(members.unrecorded, self.store.default_profile):
+            await self.record_members()
+        else:
+            await asyncio.sleep(min(50 * (time.monotonic() - started), 2.0))
+
     async def record_members(self) -> None:
         """Put the list of disks on the disks, once there are enough of them to take it."""
         profile = self.store.default_profile
@@ -108,7 +116,7 @@ async def open_cluster(settings: Settings) -> AsyncIterator[Cluster]:
         interval = settings.job_interval_seconds
         background.every(min(interval, 1.0), "membership", pool.sync)
         background.every(5 * interval, "usage", cluster.follow_usage)
-        background.every(interval, "cluster record", cluster.record_members, leased=True)
+        background.every(interval / 8, "cluster record", cluster.follow_members, leased=True)
         background.every(interval, "repair", reconciler.background_pass, leased=True)
         background.every(interval, "rebalance", cluster.rebalancer.background_pass, leased=True)
         background.every(interval, "recode", cluster.recoder.background_pass, leased=True)

@@ -54,7 +54,8 @@ async def own_files(connection: Connection) -> OwnFiles:
     if not (home := connection.home):
         return OwnFiles(await _remote_cluster_id(connection), {})
     config = home.load()
-    parts = home.config_file, home.catalog_file, home.log_directory, home.run_directory
+    parts = [home.config_file, home.spare_config_file, home.catalog_file]
+    parts += [home.log_directory, home.run_directory]
     places = dict.fromkeys(parts, f"in {_HOME}") | {Path(disk.path): _DISK for disk in config.disks}
     return OwnFiles(config.cluster_id, places | {home.path: _HOME})
 
