@@ -19,6 +19,7 @@ from collections import Counter
 from dataclasses import replace
 from pathlib import Path
 
+from blake3 import blake3
 from targets import exit_status, report
 
 from coordinator import server
@@ -97,9 +98,12 @@ class Sample:
             data = Segment(seal, layout, BUCKET, key)
             record = ObjectRecord(BUCKET, key, size, "0" * 32, 0, [data.extent], Attributes())
             content = encode_record(tx.next_sequence(), record)
-            seal = Seal(segment_id(b"imported", number, record=True), len(content), digest, digest)
+            record_id = segment_id(b"imported", number, record=True)
+            seal = Seal(record_id, len(content), blake3(content).digest(), digest)
             segments.insert(tx, data)
-            segments.insert(tx, Segment(seal, layout.for_record, BUCKET, key, data.id), content)
+            segments.insert(
+                tx, Segment(seal, layout.for_record, BUCKET, key, data.id), content, record
+            )
             objects.insert(tx, record, seal.id)
 
     async def lose_a_disk(self):
