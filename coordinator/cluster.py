@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from coordinator.background import Background
 from coordinator.catalog import members
 from coordinator.catalog.catalog import Catalog
+from coordinator.catalog.clock import Clock
 from coordinator.catalog.location import open_database
 from coordinator.catalog_watch import connect_trust
 from coordinator.errors import UnavailableError
@@ -76,13 +77,13 @@ class Cluster:
 
 
 @contextlib.asynccontextmanager
-async def open_cluster(settings: Settings) -> AsyncIterator[Cluster]:
+async def open_cluster(settings: Settings, clock: Clock | None = None) -> AsyncIterator[Cluster]:
     profile = Profile.parse(settings.profile)
     signer = Signer(settings.cluster_id, settings.cluster_secret)
     tls = client_context(settings)
     async with contextlib.AsyncExitStack() as stack:
         database = open_database(settings.catalog)
-        catalog = await Catalog.open(database, settings.cluster_id, settings.lease_seconds)
+        catalog = await Catalog.open(database, settings.cluster_id, settings.lease_seconds, clock)
         stack.push_async_callback(catalog.close)
         pool = Pool(catalog, lambda url: Peer(url, signer, tls))
         stack.callback(pool.close)

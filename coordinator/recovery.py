@@ -46,6 +46,7 @@ async def recover(cluster: Cluster, report: RecoverReport) -> None:
             raise UnavailableError("No disk is online. Start the nodes, and recover again.")
         report.needed = await _is_known_to_be_needed(cluster) or await _disagrees(cluster, report)
         if report.needed:
+            await catalog.outwait_others()
             await catalog.write(rebuild.require_sole_coordinator)
             await _rebuild(cluster, report)
             await pool.refresh()

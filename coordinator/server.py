@@ -13,6 +13,7 @@ from coordinator.admin.routing import PREFIX, AdminApi
 from coordinator.announcements import handle_announcement
 from coordinator.audit.scrub import schedule_audits
 from coordinator.auth.authenticator import Authenticator
+from coordinator.catalog.clock import Clock
 from coordinator.cluster import Cluster, open_cluster
 from coordinator.connections import Handler, HttpServer
 from coordinator.console.pages import CONSOLE_PATH, handle_console
@@ -32,8 +33,8 @@ class Running(NamedTuple):
 
 
 @contextlib.asynccontextmanager
-async def serving(settings: Settings) -> AsyncIterator[Running]:
-    async with open_cluster(settings) as cluster:
+async def serving(settings: Settings, clock: Clock | None = None) -> AsyncIterator[Running]:
+    async with open_cluster(settings, clock) as cluster:
         authenticator = Authenticator(cluster.catalog, settings)
         s3 = S3Api(cluster, authenticator)
         # No bucket's name begins with an underscore, so these prefixes take nothing from S3.

@@ -1,7 +1,6 @@
 """Signing in to the console and out of it, and what its failure lab may offer."""
 
 import asyncio
-import time
 from typing import Any
 
 from coordinator.admin.routing import NoArguments, Route
@@ -65,9 +64,9 @@ async def _grant(cluster: Cluster, parent: str, *, is_ticket: bool) -> tuple[str
     if expiring.is_expiring(parent):
         raise ForbiddenError("A sign-in cannot renew itself. Sign in again with an access key.")
     rights, parent_secret_key = await Authenticator(cluster.catalog, cluster.settings).find(parent)
-    expires = time.time() + (TICKET_SECONDS if is_ticket else SIGN_IN_SECONDS)
-    grant = sign_ins.Grant(expiring.new_access_key(), parent, is_ticket, expires)
-    await cluster.catalog.write(sign_ins.insert, grant)
+    lifetime_seconds = TICKET_SECONDS if is_ticket else SIGN_IN_SECONDS
+    grant = sign_ins.Grant(expiring.new_access_key(), parent, is_ticket)
+    await cluster.catalog.write(sign_ins.insert, grant, lifetime_seconds)
     return grant.access_key, expiring.secret_of(grant.access_key, parent_secret_key), rights
 
 

@@ -1,7 +1,6 @@
 """The scrub: an audit of everything, once in each period, throttled and resumable."""
 
 import logging
-import time
 
 import msgspec
 
@@ -28,15 +27,15 @@ def schedule_audits(cluster: Cluster) -> None:
 async def scrub_if_due(cluster: Cluster) -> None:
     """Begin a pass, or take up one that was interrupted, and wait for its end."""
     cluster.pool.require_current_catalog()
-    stored = await cluster.catalog.read(scrub.load)
+    stored, date = await cluster.catalog.read(scrub.load), cluster.catalog.clock.now().date
     if stored is None:
-        await cluster.catalog.write(scrub.save, ScrubState(time.time()))
+        await cluster.catalog.write(scrub.save, ScrubState(date))
         return
-    # A start in the future means that the clock was set back, and must not put the scrub off.
-    waiting = abs(time.time() - stored.started) < cluster.settings.scrub_period_seconds
+    # A start in the future was noted by a wrong clock, and must not put the scrub off.
+    waiting = abs(date - stored.started) < cluster.settings.scrub_period_seconds
     if stored.cursor is None and waiting:
         return
-    state = ScrubState(time.time()) if stored.cursor is None else stored
+    state = ScrubState(date) if stored.cursor is None else stored
     report = msgspec.json.decode(state.report or b"{}", type=AuditReport)
     job = await cluster.jobs.start(JOB, report, lambda _: _run(cluster, state, report))
     while job.state == "running":

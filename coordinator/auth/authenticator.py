@@ -58,7 +58,8 @@ class Authenticator:
         if same_signature(self._settings.access_key, access_key):
             return self._administrator, self._settings.secret_key
         if expiring.is_expiring(access_key):
-            if not (grant := await self._catalog.read(sign_ins.find, access_key)):
+            now = self._catalog.clock.now()
+            if not (grant := await self._catalog.read(sign_ins.find, access_key, now)):
                 raise expiring.ended()
             parent, secret_key = await self.find(grant.parent)
             identity = Identity(

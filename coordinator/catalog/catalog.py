@@ -8,6 +8,7 @@ from collections.abc import Awaitable, Callable
 from typing import Any, Concatenate, ParamSpec
 
 from coordinator.catalog import consistency, jobs, schema, trust, writers
+from coordinator.catalog.clock import Clock
 from coordinator.catalog.database import Database, Sql, T
 from coordinator.catalog.last_commit import LastCommit
 from coordinator.catalog.migration import migrate_when_unused
@@ -38,8 +39,11 @@ async def _no_marks() -> list[Mark]:
 
 
 class Catalog:
-    def __init__(self, database: Database, cluster: str, lease_seconds: float) -> None:
+    def __init__(
+        self, database: Database, cluster: str, lease_seconds: float, clock: Clock
+    ) -> None:
         self.database = database
+        self.clock = clock
         self.lease_seconds = lease_seconds
         self.writer = Writer()
         self.distrust: Distrust | None = None
@@ -60,9 +64,11 @@ class Catalog:
         self._writing = asyncio.Lock()
 
     @classmethod
-    async def open(cls, database: Database, cluster: str, lease_seconds: float) -> "Catalog":
+    async def open(
+        cls, database: Database, cluster: str, lease_seconds: float, clock: Clock | None = None
+    ) -> "Catalog":
         """A damaged or outdated catalog opens too, distrusted, so that it can be recovered."""
-        catalog = cls(database, cluster, lease_seconds)
+        catalog = cls(database, cluster, lease_seconds, clock or Clock())
         try:
             with contextlib.suppress(CatalogDamagedError):
                 await catalog._guarded(catalog._check_at_start())
@@ -103,6 +109,13 @@ class Catalog:
         await self._guarded(self.database.examine(consistency.check))
         if (seconds := time.monotonic() - started) > SLOW_VERIFICATION_SECONDS:
             self._verified_until = started + RECENT_VERIFICATIONS * seconds
+
+    async def outwait_others(self) -> None:
+        """Let the leases of coordinators that are dead run out. Returns early if one is alive."""
+        left = await self.read(writers.leases_left, self.writer.id)
+        await writers.outwait(
+            max(left.values(), default=0), lambda: self.read(writers.others_open, self.writer.id)
+        )
 
     async def stop_serving(self) -> None:
         """For a recovery, before it reads the disks. Only the recovery's end undoes it."""
@@ -280,7 +293,7 @@ class Catalog:
             raise _ServerChangedError
         if unsaved := self._unsaved:
             trust.save(sql, trust.load(sql) or unsaved)
-        tx = writers.begin(sql, self.writer, may_register=not self._registered)
+        tx = writers.begin(sql, self.writer, self.clock, may_register=not self._registered)
         if tx is None:
             if not writers.has_kept(sql, [Mark(self.writer.id, self.writer.committed_sequence)]):
                 self._unsaved = trust.LOST_COMMITS

@@ -15,12 +15,13 @@ _COLUMNS = "id, kind, state, started_ns, ended_ns, error"
 
 def start(tx: Transaction, job: str, kind: str, report: bytes) -> None:
     tx.sql.run(
-        "INSERT INTO jobs VALUES (?, ?, 'running', ?, ?, NULL, NULL, ?)",
+        "INSERT INTO jobs VALUES (?, ?, 'running', ?, ?, NULL, NULL, ?, "
+        "(SELECT coalesce(max(ordinal), 0) + 1 FROM jobs))",
         *(job, kind, tx.writer.id, time.time_ns(), report),
     )
     tx.sql.run(
         "DELETE FROM jobs WHERE kind = ? AND state <> 'running' AND id NOT IN "
-        "(SELECT id FROM jobs WHERE kind = ? ORDER BY started_ns DESC LIMIT ?)",
+        "(SELECT id FROM jobs WHERE kind = ? ORDER BY ordinal DESC LIMIT ?)",
         *(kind, kind, KEPT_PER_KIND),
     )
 
@@ -59,7 +60,7 @@ def recent(sql: Sql) -> list[Job]:
     """Newest first, without long reports."""
     rows = sql.all(
         f"SELECT {_COLUMNS}, CASE WHEN length(report) < 4096 THEN report END FROM jobs "
-        "ORDER BY started_ns DESC"
+        "ORDER BY ordinal DESC"
     )
     return [_parse(row) for row in rows]
 

@@ -5,15 +5,15 @@ import time
 
 from coordinator.catalog import schema, writers
 from coordinator.catalog.database import Database, Sql
+from coordinator.catalog.writers import PATIENCE_SECONDS, POLL_SECONDS
 from raidpoly.errors import RaidpolyError
-
-POLL_SECONDS = 0.2
-# How long the lease of a coordinator that was killed is waited for.
-PATIENCE_SECONDS = 60.0
 
 
 async def migrate_when_unused(database: Database, cluster: str) -> None:
-    """A file is locked by whoever uses it. On a server, one that runs renews its lease."""
+    """A file is locked by whoever uses it. On a server, one that runs renews its lease.
+
+    The leases of format 1 are by the wall clock.
+    """
 
     def attempt(sql: Sql) -> dict[bytes, float]:
         if not database.exclusive and schema.is_behind(sql):

@@ -1,7 +1,7 @@
 """The catalog's tables. Each migration is a list of statements; a released one never changes.
 
 Keys are stored as UTF-8 blobs, so both databases order them as S3 does. Times named `_ns` are
-shown to users; the others are seconds, used for delays and never for order.
+shown to users; the others are seconds by the catalog's clock, used for delays and never for order.
 """
 
 import contextlib
@@ -124,6 +124,15 @@ MIGRATIONS: list[list[str]] = [
         "ALTER TABLE uploads ADD COLUMN checksum BIGINT",
         "ALTER TABLE parts ADD COLUMN checksum BIGINT",
         "ALTER TABLE access_keys ADD COLUMN checksum BIGINT",
+        # The catalog's clock. Format 1 timed its delays by the wall clock, so they begin again.
+        "ALTER TABLE cluster ADD COLUMN running DOUBLE PRECISION NOT NULL DEFAULT 0",
+        "ALTER TABLE cluster ADD COLUMN date DOUBLE PRECISION",
+        "UPDATE garbage SET since = 0 WHERE state <> 'kept'",
+        "UPDATE uploads SET touched = 0",
+        "UPDATE writers SET expires = 0",
+        "ALTER TABLE sign_ins ADD COLUMN expires_running DOUBLE PRECISION NOT NULL DEFAULT 43200",
+        "ALTER TABLE jobs ADD COLUMN ordinal BIGINT NOT NULL DEFAULT 0",
+        "UPDATE jobs SET ordinal = started_ns",
     ],
 ]
 

@@ -2,8 +2,8 @@
 
 import secrets
 import threading
-import time
 
+from coordinator.catalog.clock import Moment
 from coordinator.catalog.database import Sql
 from coordinator.catalog.trust import Distrust
 from coordinator.errors import UnavailableError
@@ -49,14 +49,18 @@ class Writer:
 
 
 class Transaction:
-    def __init__(self, sql: Sql, writer: Writer, sequence: int, distrust: Distrust | None) -> None:
+    def __init__(
+        self, sql: Sql, writer: Writer, sequence: int, distrust: Distrust | None, moment: Moment
+    ) -> None:
         self.sql = sql
         self.writer = writer
         self.sequence = sequence
         """The highest sequence given out so far."""
         self.sequence_before = sequence
         self.distrust = distrust
-        self.now = time.time()
+        self.moment = moment
+        self.now = moment.running
+        """What delays and leases are measured by."""
 
     def require_trust(self) -> None:
         if self.distrust:

@@ -9,9 +9,10 @@ import os
 import tempfile
 import time
 from collections.abc import AsyncIterator, Callable
+from functools import partial
 from pathlib import Path
 
-from coordinator.catalog import schema, sqlite
+from coordinator.catalog import schema, sqlite, writers
 from coordinator.catalog.database import Database, Sql, T
 from coordinator.catalog.location import file_of, open_database
 from coordinator.catalog.sqlite_connection import Connection, explaining_failures
@@ -50,7 +51,7 @@ async def move(source: str, target: str) -> Counts:
     # Opening a SQLite file locks it, which refuses a running coordinator and keeps others out.
     async with _opened(source) as database:
         if not database.exclusive:
-            await database.read(_require_unused)
+            await _require_unused(database)
         before = await database.read(_progress)
         counts = await _copy(source, target)
 
@@ -118,8 +119,15 @@ def _require_present(catalog: str) -> None:
         raise RefusedError(f"There is no catalog at {path}. Check the path.")
 
 
-def _require_unused(sql: Sql) -> None:
-    if sql.one("SELECT 1 FROM writers WHERE state = 'open' AND expires > ?", time.time()):
+async def _require_unused(database: Database) -> None:
+    def longest_lease(sql: Sql) -> float:
+        if schema.format_of(sql) > 1:
+            return max(writers.leases_left(sql).values(), default=0)
+        return max(writers.others_open(sql, b"").values(), default=0) - time.time()
+
+    seconds = await database.read(longest_lease)
+    leases = partial(database.read, lambda sql: writers.others_open(sql, b""))
+    if not await writers.outwait(seconds, leases):
         raise RefusedError("Coordinators are using the catalog. Stop them all, and move again.")
 
 

@@ -6,10 +6,13 @@ on which abandoned uploads are collected. A recovered writer is known only from 
 proves nothing of the kind.
 """
 
-from collections.abc import Iterable
+import asyncio
+import time
+from collections.abc import Awaitable, Callable, Iterable
 from enum import StrEnum
 
 from coordinator.catalog import garbage, jobs, segments, trust
+from coordinator.catalog.clock import Clock
 from coordinator.catalog.database import Sql
 from coordinator.catalog.transaction import Transaction, Writer
 from raidpoly.messages import Mark
@@ -19,6 +22,9 @@ from raidpoly.shards.names import segment_id
 EVERY_WRITER = b""
 # Any recovery notes its sequence under this id. What it missed, only the disks can show.
 LAST_RECOVERY = b"\0"
+POLL_SECONDS = 0.2
+# How long the lease of a coordinator that was killed is waited for.
+PATIENCE_SECONDS = 60.0
 
 
 class WriterState(StrEnum):
@@ -27,20 +33,25 @@ class WriterState(StrEnum):
     RECOVERED = "recovered"
 
 
-def begin(sql: Sql, writer: Writer, *, may_register: bool) -> Transaction | None:
+def begin(sql: Sql, writer: Writer, clock: Clock, *, may_register: bool) -> Transaction | None:
     """None if the writer has been closed, or if the database has lost some of its commits."""
     if may_register:
         sql.run("INSERT INTO writers VALUES (?, 'open', 0, 0, 0) ON CONFLICT DO NOTHING", writer.id)
     row = sql.one(
-        "SELECT sequence, distrust FROM cluster, writers "
+        "SELECT sequence, distrust, running, date FROM cluster, writers "
         "WHERE writers.id = ? AND state = 'open' AND last_sequence >= ?",
         *(writer.id, writer.committed_sequence),
     )
-    return Transaction(sql, writer, row[0], trust.load(sql) if row[1] else None) if row else None
+    if row is None:
+        return None
+    sequence, is_distrusted, running, date = row
+    distrust = trust.load(sql) if is_distrusted else None
+    return Transaction(sql, writer, sequence, distrust, clock.advance(running, date))
 
 
 def end(tx: Transaction, lease_seconds: float) -> None:
-    tx.sql.queue("UPDATE cluster SET sequence = ? WHERE sequence < ?", tx.sequence, tx.sequence)
+    query = "UPDATE cluster SET sequence = ?, running = ?, date = ?"
+    tx.sql.queue(query, tx.sequence, tx.moment.running, tx.moment.date)
     tx.sql.queue(
         "UPDATE writers SET expires = ?, last_sequence = ?, settled_records = ? WHERE id = ?",
         *(tx.now + lease_seconds, tx.sequence, tx.writer.settled, tx.writer.id),
@@ -53,8 +64,29 @@ def give_up_lease(sql: Sql, writer: bytes) -> None:
 
 
 def others_open(sql: Sql, writer: bytes) -> dict[bytes, float]:
-    """The other open writers, and when each expires by its own clock."""
+    """The other open writers, and when each expires."""
     return dict(sql.all("SELECT id, expires FROM writers WHERE state = 'open' AND id <> ?", writer))
+
+
+def leases_left(sql: Sql, writer: bytes = b"") -> dict[bytes, float]:
+    """The seconds that each other open writer's lease had left, at the last commit."""
+    query = "SELECT writers.id, expires - running FROM writers, cluster WHERE state = 'open' "
+    return dict(sql.all(f"{query} AND expires > running AND writers.id <> ?", writer))
+
+
+async def outwait(seconds: float, leases: Callable[[], Awaitable[dict[bytes, float]]]) -> bool:
+    """Whether no lease is renewed or taken in that time, so that their holders are dead.
+
+    The catalog's clock stands while no coordinator runs, so only watching can tell.
+    """
+    if seconds > PATIENCE_SECONDS:
+        return False
+    deadline, first = time.monotonic() + seconds, await leases()
+    while time.monotonic() < deadline:
+        await asyncio.sleep(POLL_SECONDS)
+        if (await leases()).items() - first.items():
+            return False
+    return True
 
 
 def close_others(tx: Transaction, chosen: Iterable[bytes] | None = None) -> None:

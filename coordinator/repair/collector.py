@@ -31,7 +31,7 @@ class Collector:
     async def run_once(self) -> None:
         catalog, pool = self._store.catalog, self._store.pool
         pool.require_current_catalog()
-        untouched_since = time.time() - self._upload_expiry_seconds
+        untouched_since = catalog.clock.now().running - self._upload_expiry_seconds
         while await catalog.read(uploads.abandoned, untouched_since):
             await catalog.write(uploads.expire, untouched_since)
         owing = await catalog.scan(segments.owing)
@@ -39,7 +39,9 @@ class Collector:
             return  # Until that record is written, the disks know only what it replaced.
         # Other coordinators tell of their reads only with each heartbeat.
         shared = await catalog.read(writers.others_open, catalog.writer.id)
-        before = time.time() - max(self._delay_seconds, catalog.lease_seconds if shared else 0)
+        before = catalog.clock.now().running - max(
+            self._delay_seconds, catalog.lease_seconds if shared else 0
+        )
         await asyncio.gather(*(self._collect(link, before) for link in list(pool.disks.values())))
         while await catalog.read(records.spent_tombstones, 1):
             started = time.monotonic()

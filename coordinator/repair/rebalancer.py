@@ -95,9 +95,8 @@ class Rebalancer:
     def _begun(self, state: Rebalance, disks: Disks, targets: Collection[str]) -> Rebalance:
         places = _places(disks)
         capacities = {disk: disks[disk].capacity_bytes for disk in places}
-        if state.moved_bytes and (
-            state.running or time.time() < state.ended + self._garbage_seconds
-        ):
+        since_end = self._store.catalog.clock.now().running - state.ended
+        if state.moved_bytes and (state.running or 0 <= since_end < self._garbage_seconds):
             capacities |= state.capacities
         if not state.running:
             state = Rebalance(running=True)
@@ -137,7 +136,8 @@ class Rebalancer:
                 if progress.mended_segments and time.monotonic() > replan_at:
                     return True
         if not progress.mended_segments and not progress.failed_segments:
-            ended = replace(state, running=False, ended=time.time(), pending_bytes=0, last_error="")
+            now = catalog.clock.now().running
+            ended = replace(state, running=False, ended=now, pending_bytes=0, last_error="")
             await catalog.write(changes.swap_rebalance, state, ended)
         return bool(progress.mended_segments)
 
