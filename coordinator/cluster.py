@@ -70,10 +70,16 @@ class Cluster:
     async def record_members(self) -> None:
         """Put the list of disks on the disks, once there are enough of them to take it."""
         profile = self.store.default_profile
-        online = sum(link.online for link in self.pool.disks.values())
+        online = sum(disk.takes_records for disk in self.pool.view().values())
         unrecorded = await self.catalog.read(members.unrecorded, profile)
         if unrecorded and online >= profile.write_quorum:
             await self.store.recorder.commit(lambda tx, outbox: members.record(tx, outbox, profile))
+
+
+async def _save_histories_at_close(pool: Pool) -> None:
+    """Without this the disks are swept anyway, as after a crash."""
+    with contextlib.suppress(UnavailableError):
+        await pool.save_histories()
 
 
 @contextlib.asynccontextmanager
@@ -87,6 +93,7 @@ async def open_cluster(settings: Settings, clock: Clock | None = None) -> AsyncI
         stack.push_async_callback(catalog.close)
         pool = Pool(catalog, lambda url: Peer(url, signer, tls))
         stack.callback(pool.close)
+        stack.push_async_callback(_save_histories_at_close, pool)
         connect_trust(catalog, pool)
         store = Store(catalog, pool, profile, settings.segment_bytes)
         throttle = Throttle(store, settings.background_share, settings.background_bytes_per_second)
@@ -116,6 +123,7 @@ async def open_cluster(settings: Settings, clock: Clock | None = None) -> AsyncI
         )
         interval = settings.job_interval_seconds
         background.every(min(interval, 1.0), "membership", pool.sync)
+        background.every(interval, "disk history", pool.save_histories)
         background.every(5 * interval, "usage", cluster.follow_usage)
         background.every(interval / 8, "cluster record", cluster.follow_members, leased=True)
         background.every(interval, "repair", reconciler.background_pass, leased=True)

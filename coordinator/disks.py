@@ -25,6 +25,18 @@ class DiskView:
     stored_bytes: int = 0
     """Payload that the catalog places here."""
     free_bytes: int = 0
+    """Disks on one file system share its free space equally."""
+    read_only: bool = False
+    failing: bool = False
+    """Offline because its I/O fails, which says more than being away does."""
+    behind: bool = False
+    """It has lost some of what it acknowledged, and which shards is not known yet."""
+    device: str = ""
+    """Empty if its node does not say."""
+
+    @property
+    def failure_unit(self) -> str:
+        return self.device or self.id
 
     @property
     def capacity_bytes(self) -> int:
@@ -42,7 +54,11 @@ class DiskView:
 
     @property
     def writable(self) -> bool:
-        return self.counts and not self.full
+        return self.takes_records and not self.full
+
+    @property
+    def takes_records(self) -> bool:
+        return self.counts and not self.read_only
 
     @property
     def eager(self) -> bool:

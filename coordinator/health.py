@@ -12,7 +12,7 @@ from coordinator.layout import Layout
 def good_disks(layout: Layout, disks: Disks) -> list[DiskView]:
     """The disks that can be reached and hold a good shard."""
     views = (disks.get(disk) for index, disk in layout.slots if index not in layout.owed)
-    return [view for view in views if view and view.counts]
+    return [view for view in views if view and view.counts and not view.behind]
 
 
 def margin(layout: Layout, disks: Disks) -> int:
@@ -21,7 +21,7 @@ def margin(layout: Layout, disks: Disks) -> int:
 
 
 def domains_survived(layout: Layout, disks: Disks, domain: Callable[[DiskView], str]) -> int:
-    """How many nodes, or zones, may fail, whichever they are."""
+    """How many devices, nodes or zones may fail, whichever they are."""
     shares = Counter(map(domain, good_disks(layout, disks)))
     left, lost = shares.total(), 0
     for _, share in shares.most_common():
@@ -39,15 +39,16 @@ class Health:
     degraded_segments: int
     degraded_records: int
     survives_disks: int | None
-    """For the weakest segment; None when nothing is stored. So too for nodes and zones."""
+    """For the weakest segment; None when nothing is stored. So too for the others."""
     survives_nodes: int | None
     survives_zones: int | None
+    survives_devices: int | None
 
 
 def assess(census: Iterable[LayoutCount], disks: Disks) -> Health:
     by_margin: Counter[int] = Counter()
     degraded: Counter[bool] = Counter()
-    nodes, zones = [], []
+    nodes, zones, devices = [], [], []
     for layout, segments, _ in census:
         left = margin(layout, disks)
         if left < layout.profile.m:
@@ -56,6 +57,7 @@ def assess(census: Iterable[LayoutCount], disks: Disks) -> Health:
             by_margin[max(left, -1)] += segments
             nodes.append(domains_survived(layout, disks, lambda disk: disk.node))
             zones.append(domains_survived(layout, disks, lambda disk: disk.zone))
+            devices.append(domains_survived(layout, disks, lambda disk: disk.failure_unit))
     return Health(
         dict(sorted(by_margin.items())),
         degraded[False],
@@ -63,4 +65,5 @@ def assess(census: Iterable[LayoutCount], disks: Disks) -> Health:
         min(by_margin, default=None),
         min(nodes, default=None),
         min(zones, default=None),
+        min(devices, default=None),
     )

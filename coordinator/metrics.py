@@ -8,6 +8,9 @@ from coordinator.cluster import Cluster
 from coordinator.disks import Membership
 from coordinator.errors import CatalogUnavailableError
 from coordinator.health import assess
+from coordinator.membership.fit import why_writes_are_refused
+from coordinator.membership.lookup import profiles_in_use
+from raidpoly.messages import Condition
 from raidpoly.metrics import Metric
 
 
@@ -30,10 +33,13 @@ async def _data(cluster: Cluster) -> list[Metric]:
     health = await asyncio.to_thread(assess, await cluster.pool.recount(), cluster.pool.view())
     listed = await cluster.catalog.read(buckets.list_all)
     unreadable = await cluster.catalog.read(losses.count)
+    refusal = why_writes_are_refused(await profiles_in_use(cluster), cluster.pool.view())
+    accepts_writes = not refusal and not cluster.pool.outdated_by
     survives = {
         "disk": health.survives_disks,
         "node": health.survives_nodes,
         "zone": health.survives_zones,
+        "device": health.survives_devices,
     }
     return [
         Metric("objects", "Objects stored.", sum(bucket.objects for bucket in listed)),
@@ -49,6 +55,7 @@ async def _data(cluster: Cluster) -> list[Metric]:
             "Segments, records included, that lack a shard.",
             health.degraded_segments + health.degraded_records,
         ),
+        Metric("accepts_writes", "1 while every bucket takes writes.", accepts_writes),
         Metric("unreadable_segments", "Segments that repair could not mend.", unreadable),
         Metric(
             "failures_survived",
@@ -70,8 +77,11 @@ def _machines(cluster: Cluster) -> list[Metric]:
         "online": "1 while the disk works and its node answers.",
         "lagging": "1 while the disk is far slower than the others.",
         "stored_bytes": "Shard payload that the catalog places on the disk.",
-        "free_bytes": "Room left on the disk.",
+        "free_bytes": "Room left on the disk. Disks on one file system each show a part.",
+        "behind": "1 while the disk may lack shards that it had acknowledged.",
     }
+    links = {labels: pool.disks[labels[0]] for labels in disks}
+    names = ("disk", "node", "zone")
     return [
         Metric("catalog_outdated", "1 if the catalog needs a recovery.", bool(pool.outdated_by)),
         Metric(
@@ -85,9 +95,37 @@ def _machines(cluster: Cluster) -> list[Metric]:
                 f"disk_{field}",
                 text,
                 {labels: getattr(disk, field) for labels, disk in disks.items()},
-                ("disk", "node", "zone"),
+                names,
             )
             for field, text in per_disk.items()
+        ),
+        Metric(
+            "disk_condition",
+            "1 for the condition that the disk is in, and 0 for the others.",
+            {
+                (*labels, c.value): link.condition is c
+                for labels, link in links.items()
+                for c in Condition
+            },
+            (*names, "condition"),
+        ),
+        Metric(
+            "disk_errors_total",
+            "Reads and writes that failed on the disk.",
+            {labels: link.errors for labels, link in links.items()},
+            names,
+        ),
+        Metric(
+            "disk_damaged_shards_total",
+            "Shards found missing or damaged on the disk.",
+            {labels: link.history.damaged_shards for labels, link in links.items()},
+            names,
+        ),
+        Metric(
+            "disk_verified_timestamp_seconds",
+            "When the latest audit that read all of the disk began, or 0.",
+            {labels: (link.history.verified_ns or 0) / 1e9 for labels, link in links.items()},
+            names,
         ),
     ]
 
@@ -95,7 +133,9 @@ def _machines(cluster: Cluster) -> list[Metric]:
 def _work(cluster: Cluster) -> list[Metric]:
     background, damaged = cluster.background, cluster.store.readers.damage_found
     return [
-        Metric("damaged_shards_total", "Missing or damaged shards met by reads.", damaged),
+        Metric(
+            "damaged_shards_total", "Missing or damaged shards found by reads and audits.", damaged
+        ),
         Metric("mended_segments_total", "Segments mended.", cluster.reconciler.mended_segments),
         Metric("collected_shards_total", "Garbage deleted.", cluster.collector.collected_shards),
         Metric(

@@ -1,4 +1,4 @@
-"""Chooses disks for shards: spread over zones, then nodes, then the emptiest disks."""
+"""Chooses disks for shards: spread over zones, nodes and devices, then the emptiest disks."""
 
 from collections import Counter
 from collections.abc import Callable, Iterable
@@ -16,16 +16,19 @@ GROWTH_PER_SET = 0.02
 Fill = Callable[[DiskView], float]
 
 
-def crowding(disks: Iterable[DiskView]) -> tuple[int, int]:
-    """The pairs of these disks that share a zone, and a node. Placement makes this least."""
+def crowding(disks: Iterable[DiskView]) -> tuple[int, int, int]:
+    """The pairs of these disks that share a zone, a node and a device. Placement makes it least."""
     zones: dict[str, int] = {}
     nodes: dict[str, int] = {}
-    zone_pairs = node_pairs = 0
+    devices: dict[str, int] = {}
+    zone_pairs = node_pairs = device_pairs = 0
     for disk in disks:
-        in_zone, in_node = zones.get(disk.zone, 0), nodes.get(disk.node, 0)
-        zone_pairs, node_pairs = zone_pairs + in_zone, node_pairs + in_node
+        zone_pairs += (in_zone := zones.get(disk.zone, 0))
+        node_pairs += (in_node := nodes.get(disk.node, 0))
+        device_pairs += (on_device := devices.get(disk.failure_unit, 0))
         zones[disk.zone], nodes[disk.node] = in_zone + 1, in_node + 1
-    return zone_pairs, node_pairs
+        devices[disk.failure_unit] = on_device + 1
+    return zone_pairs, node_pairs, device_pairs
 
 
 def choose_disks(
@@ -42,6 +45,7 @@ def choose_disks(
     taken = {disk.id for disk in beside}
     zones = Counter(disk.zone for disk in beside)
     nodes = Counter(disk.node for disk in beside)
+    devices = Counter(disk.failure_unit for disk in beside)
     if taken:
         candidates = (disk for disk in candidates if disk.id not in taken)
     remaining = sorted(candidates, key=fill) if fill else list(candidates)
@@ -49,15 +53,18 @@ def choose_disks(
     chosen: list[DiskView] = []
     while remaining and len(chosen) < count:
         # In a large cluster one of the first few disks cannot be bettered, which ends the search.
-        ideal, best, least = (min(zones[zone] for zone in open_zones), 0), 0, (len(taken) + 1, 0)
+        ideal = (min(zones[zone] for zone in open_zones), 0, 0)
+        best, least = 0, (len(taken) + 1, 0, 0)
         for at, disk in enumerate(remaining):
-            if (company := (zones.get(disk.zone, 0), nodes.get(disk.node, 0))) < least:
+            on_device = devices.get(disk.failure_unit, 0)
+            if (company := (zones.get(disk.zone, 0), nodes.get(disk.node, 0), on_device)) < least:
                 best, least = at, company
                 if company == ideal:
                     break
         disk = remaining.pop(best)
         zones[disk.zone] += 1
         nodes[disk.node] += 1
+        devices[disk.failure_unit] += 1
         taken.add(disk.id)
         chosen.append(disk)
     return chosen
@@ -139,4 +146,6 @@ class Placer:
 
 
 def _standing(disks: Disks) -> list[tuple[object, ...]]:
-    return [(d.id, d.node, d.zone, d.membership, d.eager, d.writable) for d in disks.values()]
+    return [
+        (d.id, d.node, d.zone, d.device, d.membership, d.eager, d.writable) for d in disks.values()
+    ]

@@ -18,11 +18,13 @@ from coordinator.disks import Membership
 from coordinator.errors import CatalogDamagedError, RefusedError, UnavailableError
 from coordinator.layout import Layout
 from raidpoly.batching import batched
+from raidpoly.messages import CorrectId, Empty, NodeError
 from raidpoly.profile import Profile
 from raidpoly.recovery.encodings import Encoding, encodings_of
 from raidpoly.recovery.survey import Current, Survey
 from raidpoly.reports.recovery import RecoverReport, Unsaved
 from raidpoly.shards.encoder import UNKNOWN_ROOT, Seal, encode_segment
+from raidpoly.shards.marker import is_misspelt
 from raidpoly.shards.names import is_record
 from raidpoly.shards.reader import UnreadableError
 from raidpoly.shards.records import BucketRecord, Extent, ObjectRecord, subject
@@ -83,7 +85,11 @@ async def _rebuild(cluster: Cluster, report: RecoverReport) -> None:
     distrust = catalog.distrust
     await catalog.stop_serving()
     async with _surveyed(cluster, report) as survey:
-        await _Rebuild(cluster, survey, report).run()
+        if not (corrected := await _correct_misspelt_disks(cluster, survey)):
+            await _Rebuild(cluster, survey, report).run()
+    if corrected:
+        async with _surveyed(cluster, report) as survey:
+            await _Rebuild(cluster, survey, report).run()
     if distrust and distrust.kept_file:
         report.warnings.append(f"The old catalog is kept as {distrust.kept_file}.")
     if distrust and (distrust.state == "damaged" or distrust.kept_file):
@@ -91,6 +97,23 @@ async def _rebuild(cluster: Cluster, report: RecoverReport) -> None:
             "The access keys that could be read were kept. One that was made or revoked just "
             "before the damage may need that again. See: raidpoly key list"
         )
+
+
+async def _correct_misspelt_disks(cluster: Cluster, survey: Survey) -> bool:
+    """The lost catalog would have known a disk whose format-1 marker has a bad digit."""
+    recorded = {member.disk for member in survey.cluster.members} if survey.cluster else set()
+    corrected = []
+    for disk in survey.disks.keys() - recorded:
+        for known in recorded - survey.disks.keys():
+            if is_misspelt(disk, known):
+                with contextlib.suppress(NodeError):
+                    await cluster.pool.disks[disk].call("correctid", CorrectId(known), Empty)
+                    corrected.append(disk)
+    if corrected:
+        await cluster.pool.refresh()  # So that no status with the old id is still on its way.
+        await cluster.catalog.write(rebuild.forget_disks, corrected)
+        await cluster.pool.refresh()
+    return bool(corrected)
 
 
 @contextlib.asynccontextmanager
@@ -120,15 +143,17 @@ def _conclude(
 ) -> bool:
     """Say how much was read. Returns whether even a degraded write must have been seen."""
     report.warnings += filter(None, [*survey.problems, survey.newer_format])
-    report.unreadable_records = survey.unreadable_records
     members = [d for d in cluster.pool.disks.values() if d.row.membership is not Membership.REMOVED]
     report.missing_disks = [d.describe("missing") for d in members if d.id not in survey.disks]
     profiles = profiles or [Profile.parse(report.profile or cluster.settings.profile)]
     # Without the cluster's record, only the profiles say how many disks there must be.
     unknown = 0 if survey.cluster else max(profile.n for profile in profiles) - len(members)
-    absent = len(report.missing_disks) + len(survey.problems) + max(0, unknown)
+    missing = len(report.missing_disks) + max(0, unknown)
+    absent = missing + len(survey.doubtful_disks)
+    fewest_copies = min(profile.record_quorum for profile in profiles)
+    report.unreadable_records = survey.unreadable_records(missing, fewest_copies)
     report.conclusive = absent <= min(profile.m for profile in profiles)
-    saw_every_record = absent + len(silent) < min(profile.record_quorum for profile in profiles)
+    saw_every_record = absent + len(silent) < fewest_copies
     if report.conclusive and not saw_every_record:
         report.warnings.append(
             "A write that was made while other disks were down may lie on the absent ones alone."

@@ -1,9 +1,15 @@
-"""A node's part in an audit: it reads its own disks and answers in a few bytes."""
+"""A node's part in an audit: it reads its own disks and answers in a few bytes.
+
+It reads the medium: the page cache may still hold what the medium has lost.
+"""
 
 import contextlib
 
+from msgspec.structs import replace
+
 from nodes.bay import problem_of
 from nodes.disk.disk import Disk
+from nodes.disk.stored_shard import StoredShard
 from raidpoly.audit_messages import (
     Answer,
     Answers,
@@ -13,63 +19,88 @@ from raidpoly.audit_messages import (
     Question,
     TakeInventory,
 )
+from raidpoly.batching import batched
 from raidpoly.codec import Fingerprint
 from raidpoly.errors import FormatError
 from raidpoly.inventory import InventoryPolynomial
 from raidpoly.messages import Empty, List, ListReply
-from raidpoly.shards.footer import TRAILER, read_trailer
+from raidpoly.shards.footer import TRAILER, payload_matches, read_trailer, verified_footer
 
 # Small enough to be folded while it is still in the processor's cache.
 READ_BYTES = 512 << 10
+SMALL_SHARDS_AT_ONCE = 128
 
 
 def fingerprint(disk: Disk, challenge: Challenge) -> Answers:
     answers = []
-    for question in challenge.questions:
-        try:
-            answers.append(_answer(disk, challenge.seed, question))
-        except OSError as error:
-            answers.append(Answer(problem_of(error)))
+    for questions in batched(challenge.questions, SMALL_SHARDS_AT_ONCE):
+        small = disk.open_small([question.name for question in questions], uncached=True)
+        for question in questions:
+            try:
+                with contextlib.closing(_open(disk, question.name, small)) as shard:
+                    answers.append(_answer(shard, challenge.seed, question))
+                disk.evidence.succeeded(writing=False)
+            except OSError as error:
+                disk.evidence.failed(error, writing=False)
+                answers.append(Answer(problem_of(error)))
     return Answers(answers)
 
 
 def take_inventory(disk: Disk, request: TakeInventory) -> InventorySums:
     polynomial = InventoryPolynomial(request)
-    polynomial.add(disk.names())
-    return polynomial.sums()
+    unlisted: list[str] = []
+    polynomial.add(disk.names(unlisted if request.partial else None))
+    return replace(polynomial.sums(), unlisted=unlisted)
 
 
 def check_small_shards(disk: Disk, request: List) -> ListReply:
     """Those of one page of the small shards that do not match their own footers."""
-    names, cursor = disk.list_page(request.cursor or b"p")
-    return ListReply([name for name in names if _is_damaged(disk, name)], cursor)
+    page, cursor = disk.list_page(request.cursor or b"p")
+    damaged = []
+    for names in batched(page, SMALL_SHARDS_AT_ONCE):
+        small = disk.open_small(names, uncached=True)
+        damaged += [name for name in names if _is_damaged(disk, name, small)]
+    return ListReply(damaged, cursor)
 
 
 def salvage(disk: Disk, _: Empty) -> Empty:
-    disk.probe()
     disk.verify()
     return Empty()
 
 
-def _answer(disk: Disk, seed: bytes, question: Question) -> Answer:
-    with contextlib.closing(disk.open(question.name)) as shard:
-        try:
-            footer = shard.footer()
-            claim = Claim(footer.name, footer.root, footer.digest)
-            # Its own length, so that another segment's shards still form a codeword.
-            end = shard.size - TRAILER.size
-            length = end - read_trailer(shard.read(end, TRAILER.size))[1]
-        except FormatError:
-            claim, length = None, min(question.payload_bytes, shard.size)
-        folded = Fingerprint(seed)
+def _open(disk: Disk, name: bytes, small: dict[bytes, bytes]) -> StoredShard:
+    return StoredShard(small[name]) if name in small else disk.open(name, uncached=True)
+
+
+def _answer(shard: StoredShard, seed: bytes, question: Question) -> Answer:
+    folded = Fingerprint(seed)
+
+    def read_and_fold(offset: int, length: int) -> bytes:
+        folded.update(piece := shard.read(offset, length))
+        return piece
+
+    try:
+        footer = shard.footer()
+        claim = Claim(footer.name, footer.root, footer.digest)
+        # Its own length, so that another segment's shards still form a codeword.
+        end = shard.size - TRAILER.size
+        length = end - read_trailer(shard.read(end, TRAILER.size))[1]
+    except FormatError:
+        footer, claim, length = None, None, min(question.payload_bytes, shard.size)
+    is_good = False
+    if question.check and footer and footer.geometry.payload_bytes == length:
+        is_good = payload_matches(footer, read_and_fold) and footer.name == question.name
+    else:
         for offset in range(0, length, READ_BYTES):
-            folded.update(shard.read(offset, min(READ_BYTES, length - offset)))
-    failed_check = question.check and disk.check(question.name) is None
+            read_and_fold(offset, min(READ_BYTES, length - offset))
+    failed_check = question.check and not is_good
     return Answer(None, shard.size, length, folded.digest(), claim, failed_check)
 
 
-def _is_damaged(disk: Disk, name: bytes) -> bool:
+def _is_damaged(disk: Disk, name: bytes, small: dict[bytes, bytes]) -> bool:
     try:
-        return disk.check(name) is None
-    except OSError:
+        with contextlib.closing(_open(disk, name, small)) as shard:
+            return verified_footer(name, shard.size, shard.read) is None
+    except OSError as error:
+        disk.evidence.failed(error, writing=False)
         return True

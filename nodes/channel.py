@@ -97,8 +97,8 @@ class Channel:
                 if not (sent := os.sendfile(self._socket.fileno(), file, offset, end - offset)):
                     raise BrokenChannelError
                 offset += sent
-        except OSError:
-            raise BrokenChannelError from None
+        except OSError as error:
+            raise BrokenChannelError from error
 
     def is_open(self) -> bool:
         """Whether the other side is still there, once its whole request has been read."""

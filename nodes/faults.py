@@ -13,16 +13,18 @@ import random
 import shutil
 import signal
 import threading
+from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
 
 from msgspec.structs import replace
 
-from nodes.disk.disk import Disk, StoredShard
+from nodes.disk.disk import Disk
 from nodes.disk.shard_files import Draft
+from nodes.disk.stored_shard import StoredShard
 from nodes.server import Node
 from raidpoly.fault_messages import Conditions, Damage, SetCondition, Wipe
-from raidpoly.messages import Empty, Mark, NodeError, Problem
+from raidpoly.messages import DiskStatus, Empty, Mark, NodeError, Problem
 from raidpoly.reports.simulate import ConditionKind
 from raidpoly.shards.directory import shard_path
 from raidpoly.shards.footer import Footer, block_digest
@@ -39,8 +41,8 @@ MISDIRECT_CANDIDATES = 64
 
 
 class FaultyDisk(Disk):
-    def __init__(self, root: Path, cluster: str) -> None:
-        self.conditions: dict[ConditionKind, float] = {}
+    def __init__(self, root: Path, cluster: str, conditions: dict[ConditionKind, float]) -> None:
+        self.conditions = conditions
         """Each with its delay in seconds, which matters to `slow` alone."""
         self._changed = threading.Condition()
         self._operations = 0
@@ -54,6 +56,7 @@ class FaultyDisk(Disk):
             else:
                 self.conditions.pop(message.kind, None)
             self._changed.notify_all()
+        self.evidence.is_suspect = True
 
     def wipe(self) -> None:
         # Operations that found the marker in place must end first, or they would leave files.
@@ -89,14 +92,19 @@ class FaultyDisk(Disk):
                     file.write(content)
                     file.truncate()
 
-    def probe(self) -> tuple[int, int]:
-        with self._operation():
-            return super().probe()
+    def status(self) -> DiskStatus:
+        # The kernel's caches go on answering for a dead drive.
+        with self._operation(cached=True):
+            return super().status()
 
     def space(self) -> tuple[int, int]:
-        with self._operation():
+        with self._operation(cached=True):
             total, free = super().space()
             return total, 0 if "fill" in self.conditions else free
+
+    def _read_through(self) -> None:
+        self._fail_if_dead()
+        super()._read_through()
 
     def write_small(self, shards: list[tuple[bytes, bytes]], marks: list[Mark]) -> None:
         with self._operation():
@@ -115,28 +123,37 @@ class FaultyDisk(Disk):
         with self._operation():
             super().commit(draft, name)
 
-    def open(self, name: bytes) -> StoredShard:
+    def open(self, name: bytes, *, uncached: bool = False) -> StoredShard:
         with self._operation():
-            return super().open(name)
+            return super().open(name, uncached=uncached)
 
-    def read_many(self, spans: list[tuple[bytes, int, int]]) -> list[bytes | OSError]:
-        with self._operation():
-            return super().read_many(spans)
+    def open_small(self, names: list[bytes], *, uncached: bool = False) -> dict[bytes, bytes]:
+        with contextlib.suppress(OSError), self._operation():
+            return super().open_small(names, uncached=uncached)
+        return {}
 
-    def delete(self, names: list[bytes], mark: Mark) -> None:
+    def read_many(
+        self, spans: list[tuple[bytes, int, int]], *, uncached: bool = False
+    ) -> list[bytes | OSError]:
         with self._operation():
-            super().delete(names, mark)
+            return super().read_many(spans, uncached=uncached)
+
+    def delete(self, names: list[bytes], mark: Mark) -> dict[bytes, OSError]:
+        with self._operation():
+            return super().delete(names, mark)
 
     def marks(self) -> list[Mark]:
         with self._operation():
             return super().marks()
 
-    def list_page(self, cursor: bytes) -> tuple[list[bytes], bytes | None]:
+    def list_page(
+        self, cursor: bytes, unlisted: list[str] | None = None
+    ) -> tuple[list[bytes], bytes | None]:
         with self._operation():
-            return super().list_page(cursor)
+            return super().list_page(cursor, unlisted)
 
     @contextlib.contextmanager
-    def _operation(self, *, spared: bool = False) -> Iterator[None]:
+    def _operation(self, *, spared: bool = False, cached: bool = False) -> Iterator[None]:
         """An operation meets the conditions once, however many others it is made of."""
         if getattr(self._thread, "inside", False):
             yield
@@ -144,6 +161,8 @@ class FaultyDisk(Disk):
         with self._changed:
             if not spared:
                 self._meet_conditions()
+                if not cached:
+                    self._fail_if_dead()
             self._operations += 1
         self._thread.inside = True
         try:
@@ -158,7 +177,9 @@ class FaultyDisk(Disk):
         conditions = self.conditions
         self._changed.wait_for(lambda: "slow" not in conditions, conditions.get("slow", 0))
         self._changed.wait_for(lambda: "hang" not in conditions)
-        if "fail" in conditions:
+
+    def _fail_if_dead(self) -> None:
+        if "fail" in self.conditions:
             raise OSError(errno.EIO, os.strerror(errno.EIO))
 
     def _content(self, name: bytes) -> bytes:
@@ -201,7 +222,8 @@ def _forge_footer(content: bytearray) -> None:
 
 def faulty_node(name: str, cluster: str, secret: str) -> Node:
     """These calls are on the node, so they work while a fault has stopped the disk."""
-    node = Node(name, cluster, secret, FaultyDisk)
+    by_path: defaultdict[Path, dict[ConditionKind, float]] = defaultdict(dict)
+    node = Node(name, cluster, secret, lambda path, id_: FaultyDisk(path, id_, by_path[path]))
 
     def find(disk_id: str) -> FaultyDisk:
         disk = node.find(disk_id)[1]

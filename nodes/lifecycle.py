@@ -28,6 +28,7 @@ log = logging.getLogger(__name__)
 @contextlib.asynccontextmanager
 async def serving(settings: Settings) -> AsyncIterator[Node]:
     node, tls = _new_node(settings), coordinator_trust(settings)
+    node.probe_seconds = settings.probe_seconds
     async with contextlib.AsyncExitStack() as stack:
         stack.push_async_callback(node.close, settings.shutdown_seconds)
         for directory in settings.disks:

@@ -13,9 +13,10 @@ from aiohttp import web
 from aiohttp.http import HttpProcessingError
 
 from nodes.bay import Bay, OpenDisk, problem_of
-from nodes.calls import CALLS, receive_shard, send_shard
+from nodes.calls import CALLS, WRITING_VERBS, receive_shard, send_shard
 from nodes.channel import BrokenChannelError, Channel, Channels, Request
 from nodes.disk.disk import Disk
+from nodes.settings import DEFAULT_PROBE_SECONDS
 from raidpoly import messages
 from raidpoly.codec import kernel_name
 from raidpoly.errors import RaidpolyError
@@ -39,7 +40,7 @@ BODY_SECONDS = 60
 ATTACH_SECONDS = 10
 _DISK_ROUTE = re.compile(r"/v1/disks/([0-9a-f]{12})/([a-z]+)")
 _SHARD_ROUTE = re.compile(
-    r"/v1/disks/([0-9a-f]{12})/shards/([0-9a-f]{38})(?:/([0-9]{1,18})/([0-9]{1,18}))?"
+    r"/v1/disks/([0-9a-f]{12})/shards/([0-9a-f]{38})(?:/([0-9]{1,18})/([0-9]{1,18})(/uncached)?)?"
 )
 _STATUS = {
     Problem.MISSING: 404,
@@ -52,6 +53,7 @@ _STATUS = {
 
 class Node:
     def __init__(self, name: str, cluster: str, secret: str, open_disk: OpenDisk = Disk) -> None:
+        self.probe_seconds = DEFAULT_PROBE_SECONDS
         self.name = name
         self.cluster = cluster
         self.signer = Signer(cluster, secret)
@@ -65,6 +67,7 @@ class Node:
         self.on_node("status", Empty, self._status)
         self.on_node("attach", messages.Attach, self._attach)
         self.on_node("detach", messages.Attach, self._detach)
+        self.on_node("release", messages.Release, self._release)
 
     def on_node(self, verb: str, kind: type[M], call: Callable[[M], Awaitable[object]]) -> None:
         """Answer POST /v1/{verb} on the event loop."""
@@ -76,12 +79,14 @@ class Node:
 
     def add_bay(self, path: Path, *, added: bool = True) -> Bay:
         if path not in self.bays:
-            self.bays[path] = Bay(path, self.cluster, self._open_disk, added)
+            self.bays[path] = Bay(
+                path, self.cluster, self._open_disk, added=added, probe_seconds=self.probe_seconds
+            )
         return self.bays[path]
 
     def find(self, disk_id: str) -> tuple[Bay, Disk]:
         for bay in list(self.bays.values()):
-            if (disk := bay.disk) and disk.id == disk_id:
+            if (disk := bay.disk) and disk.id == disk_id and bay.original is None:
                 return bay, disk
         raise NodeError(Problem.NO_DISK, f"node {self.name} does not have disk {disk_id}")
 
@@ -137,7 +142,7 @@ class Node:
                 raise _unknown_call()
             kind, call = self._disk_calls[match[2]]
             bay, disk = self.find(match[1])
-            with bay:
+            with bay, disk.evidence.watching(writing=match[2] in WRITING_VERBS):
                 reply = call(disk, unpack(body, kind))
             channel.reply(200, pack(reply))
             return
@@ -146,16 +151,28 @@ class Node:
             raise _unknown_call()
         ShardName.parse(name := bytes.fromhex(match[2]))
         bay, disk = self.find(match[1])
-        with bay:
+        with bay, disk.evidence.watching(writing=not match[3]):
             if match[3]:
-                send_shard(channel, disk, name, int(match[3]), int(match[4]))
+                span = int(match[3]), int(match[4])
+                send_shard(channel, disk, name, span, uncached=bool(match[5]))
             else:
                 receive_shard(channel, disk, name)
-                channel.reply(200, pack(Empty()))
+                channel.reply(200, pack(messages.Changed(disk.progress.value)))
 
     async def _status(self, _: Empty) -> messages.NodeStatus:
-        disks = await asyncio.gather(*(bay.status() for bay in self.bays.values()))
+        bays = list(self.bays.values())
+        statuses = await asyncio.gather(*(bay.status() for bay in bays))
+        disks = _without_copies(dict(zip(bays, statuses, strict=True)))
         return messages.NodeStatus(self.name, kernel_name(), disks, self._run, FORMAT)
+
+    async def _release(self, message: messages.Release) -> Empty:
+        if (bay := self.bays.get(Path(message.path))) is None:
+            raise DiskError(f"Node {self.name} does not serve {message.path}.")
+        if message.cancel:
+            bay.take_back()
+        else:
+            await bay.release()
+        return Empty()
 
     async def _attach(self, message: messages.Attach) -> messages.DiskStatus:
         path = Path(message.path)
@@ -167,6 +184,7 @@ class Node:
         if message.format:
             await asyncio.to_thread(_format_unless_disk, path, self.cluster)
         bay = self.add_bay(path)
+        bay.take_back()
         await bay.status(ATTACH_SECONDS)  # This one may have begun before the formatting.
         return await bay.status(ATTACH_SECONDS)
 
@@ -174,6 +192,23 @@ class Node:
         if bay := self.bays.pop(Path(message.path), None):
             await bay.close()
         return Empty()
+
+
+def _without_copies(statuses: dict[Bay, messages.DiskStatus]) -> list[messages.DiskStatus]:
+    """Of directories that hold one disk, the one that has come furthest serves, or the oldest."""
+
+    def rank(bay: Bay) -> tuple[int, int]:
+        return (-d.progress.value.now.count, d.marker_changed_ns) if (d := bay.disk) else (0, 0)
+
+    served: dict[str, Bay] = {}
+    for bay in sorted(statuses, key=rank):
+        disk = statuses[bay].id
+        original = served.setdefault(disk, bay) if disk else bay
+        bay.original = None if original is bay else original
+        if bay.original:
+            problem = f"{bay.path} holds a copy of disk {disk}, which is at {original.path}."
+            statuses[bay] = messages.DiskStatus(str(bay.path), problem=f"{problem} It is not used.")
+    return list(statuses.values())
 
 
 def _unknown_call() -> NodeError:

@@ -4,9 +4,10 @@ import socket
 
 from msgspec import field
 
-from raidpoly.settings import Required, ServiceSettings
+from raidpoly.settings import Period, Required, ServiceSettings
 
 PREFIX = "RAIDPOLY_NODE_"
+DEFAULT_PROBE_SECONDS = 5.0
 
 
 class Settings(ServiceSettings, frozen=True, kw_only=True):
@@ -20,6 +21,8 @@ class Settings(ServiceSettings, frozen=True, kw_only=True):
     """A token from `raidpoly node token`, in place of the cluster's id, secret and coordinators."""
     format: bool = False
     """Make disks of the directories that are empty."""
+    probe_seconds: Period = DEFAULT_PROBE_SECONDS
+    """How often each disk is read and written past the caches. That keeps its drive awake."""
     allow_faults: bool = False
 
     def __repr__(self) -> str:

@@ -11,7 +11,7 @@ from typing import Annotated
 from msgspec import Meta, Struct
 
 from raidpoly.codec.fingerprint import FINGERPRINT_BYTES, SEED_BYTES
-from raidpoly.messages import Batch, Count, Name, Problem
+from raidpoly.messages import Batch, Count, Label, Name, Problem
 from raidpoly.shards.names import NAME_BYTES
 
 MAX_POWERS = 128
@@ -67,6 +67,8 @@ class TakeInventory(Struct, frozen=True):
     point: Annotated[list[Coordinate], Meta(min_length=NAME_BITS, max_length=NAME_BITS)] | None = (
         None
     )
+    partial: bool = False
+    """As for a listing."""
 
 
 class InventorySums(Struct, frozen=True):
@@ -74,3 +76,5 @@ class InventorySums(Struct, frozen=True):
     at_seed: Residue
     power_sums: Annotated[list[Residue], Meta(max_length=MAX_POWERS)]
     at_point: Annotated[bytes, Meta(max_length=1 << 20)]
+    unlisted: list[Label] = []
+    """Why some shards may have been left out."""

@@ -8,15 +8,16 @@ request is to CHANNEL_PATH.
     POST /v1/status                     Empty -> NodeStatus
     POST /v1/attach                     Attach -> DiskStatus
     POST /v1/detach                     Attach -> Empty
-    POST /v1/disks/{disk}/write         Write -> Empty
+    POST /v1/release                    Release -> Empty
+    POST /v1/disks/{disk}/write         Write -> Changed
     POST /v1/disks/{disk}/read          Read -> ReadReply
-    POST /v1/disks/{disk}/delete        Delete -> Empty
+    POST /v1/disks/{disk}/delete        Delete -> Changed
     POST /v1/disks/{disk}/list          List -> ListReply
     POST /v1/disks/{disk}/marks         Empty -> Marks
     POST /v1/disks/{disk}/check         Check -> CheckReply
     POST /v1/disks/{disk}/correctid     CorrectId -> Empty
-    PUT  /v1/disks/{disk}/shards/{name}
-    GET  /v1/disks/{disk}/shards/{name}/{offset}/{length}
+    PUT  /v1/disks/{disk}/shards/{name}  -> Changed
+    GET  /v1/disks/{disk}/shards/{name}/{offset}/{length}[/uncached]
 """
 
 import hmac
@@ -99,17 +100,61 @@ class Welcome(Struct, frozen=True):
     """Those that were added to the node while it ran, for it to serve again."""
 
 
+class Condition(StrEnum):
+    WORKING = "working"
+    READ_ONLY = "read-only"
+    FULL = "full"
+    FAILING = "failing"
+    GONE = "gone"
+
+
+class Position(Struct, frozen=True, array_like=True):
+    """How many changes a disk had acknowledged, and in which of its runs the latest was made."""
+
+    run: Annotated[bytes, Meta(max_length=8)]
+    count: Count
+
+    def astuple(self) -> tuple[bytes, int]:
+        return self.run, self.count
+
+
+class Progress(Struct, frozen=True, array_like=True):
+    now: Position
+    resumed: Position | None = None
+    """Where the disk stood when this run began."""
+
+    def includes(self, seen: Position) -> bool:
+        """Whether the disk still has all that it had then."""
+        return any(
+            p and p.run == seen.run and p.count >= seen.count for p in (self.now, self.resumed)
+        )
+
+
 class DiskStatus(Struct, frozen=True):
     path: Label
     id: DiskId | None = None
     problem: str | None = None
-    """None while the disk works."""
+    """None while the disk works, if only for reads."""
     total_bytes: Count = 0
     free_bytes: Count = 0
     """What is left for shards, after the disk's reserve."""
     probe_seconds: float = 0.0
     added: bool = False
     """The directory is not in the node's settings, so the catalog has to remember it."""
+    condition: Condition | None = None
+    """A node of format 1 sends nothing from here on."""
+    cause: str = ""
+    """Of a condition that is no problem, such as being read-only."""
+    answers: bool = True
+    """False while calls on it would hang."""
+    device: Label = ""
+    file_system: Label = ""
+    errors: Count = 0
+    """Since the node started."""
+    last_error: str = ""
+    progress: Progress | None = None
+    kept_bytes: Count = 0
+    """In damaged packs of format 1 that were set aside."""
 
 
 class NodeStatus(Struct, frozen=True):
@@ -125,6 +170,11 @@ class NodeStatus(Struct, frozen=True):
 class Attach(Struct, frozen=True):
     path: Label
     format: bool = False
+
+
+class Release(Struct, frozen=True):
+    path: Label
+    cancel: bool = False
 
 
 class Mark(Struct, frozen=True, array_like=True):
@@ -145,9 +195,19 @@ class Write(Struct, frozen=True):
     marks: Annotated[list[Mark], Batch] = []
 
 
+class Changed(Struct, frozen=True):
+    """The answer to a write or a delete."""
+
+    progress: Progress | None = None
+    kept: list[Name] = []
+    """The shards that a partial delete could not remove."""
+    reason: str = ""
+
+
 class Read(Struct, frozen=True):
     spans: Annotated[list[tuple[Name, Count, Annotated[int, Meta(ge=0, le=SMALL_BYTES)]]], Batch]
     """Name, offset and length."""
+    uncached: bool = False
 
 
 class ReadReply(Struct, frozen=True):
@@ -159,16 +219,24 @@ class Delete(Struct, frozen=True):
 
     names: Annotated[list[Name], Batch]
     mark: Mark
+    partial: bool = False
+    """Whether the sender looks at what was kept. If not, one such shard fails the call."""
 
 
 class List(Struct, frozen=True):
     cursor: Annotated[bytes, Meta(max_length=NAME_BYTES + 1)] = b""
+    partial: bool = False
+    """Whether the sender looks at what could not be listed. If not, that fails the call."""
 
 
 class ListReply(Struct, frozen=True):
     names: list[Name]
     cursor: bytes | None
     """None after the last page."""
+    unlisted: list[Label] = []
+    """Why some shards may have been left out."""
+    has_gaps: bool = False
+    """On the last page: whether the disk may have lost small shards since it was last salvaged."""
 
 
 class CorrectId(Struct, frozen=True):

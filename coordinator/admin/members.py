@@ -6,8 +6,9 @@ from typing import Annotated, Any
 
 from msgspec import Meta, Struct
 
+from coordinator.admin.disk_status import describe_disk
 from coordinator.admin.routing import NoArguments, Route
-from coordinator.admin.status import REFRESH_SECONDS, describe_disk, describe_nodes
+from coordinator.admin.status import REFRESH_SECONDS, describe_nodes
 from coordinator.auth.identity import Identity
 from coordinator.catalog import members
 from coordinator.cluster import Cluster
@@ -41,6 +42,10 @@ class AddDisk(Struct, forbid_unknown_fields=True):
 
 class RemoveDisk(OneDisk):
     force: bool = False
+
+
+class ReleaseDisk(OneDisk):
+    cancel: bool = False
 
 
 class ReplaceDisk(OneDisk):
@@ -95,6 +100,12 @@ async def drain_disk(cluster: Cluster, _: Identity, one: OneDisk) -> Job:
 
 async def undrain_disk(cluster: Cluster, _: Identity, one: OneDisk) -> list[status.Disk]:
     return await _undrain(cluster, [_member(await _fresh(cluster), one.disk)])
+
+
+async def release_disk(cluster: Cluster, _: Identity, release: ReleaseDisk) -> status.Disk:
+    link = find_disk(await _fresh(cluster), release.disk)
+    await operations.release(cluster.pool, link, cancel=release.cancel)
+    return describe_disk(link)
 
 
 async def remove_disk(cluster: Cluster, _: Identity, remove: RemoveDisk) -> Job:
@@ -186,6 +197,7 @@ ROUTES: list[Route[Any]] = [
     Route("POST", "disk/add", AddDisk, add_disk),
     Route("POST", "disk/drain", OneDisk, drain_disk),
     Route("POST", "disk/undrain", OneDisk, undrain_disk),
+    Route("POST", "disk/release", ReleaseDisk, release_disk),
     Route("POST", "disk/remove", RemoveDisk, remove_disk),
     Route("POST", "disk/replace", ReplaceDisk, replace_disk),
     Route("GET", "nodes", NoArguments, list_nodes),

@@ -2,6 +2,7 @@
 
 from typing import Literal
 
+from coordinator.admin.disk_status import describe_disk
 from coordinator.admin.routing import NoArguments, Route
 from coordinator.auth.identity import Identity, Role
 from coordinator.catalog import buckets, garbage, jobs, losses
@@ -16,6 +17,7 @@ from coordinator.pool.pool import OUTDATED
 from coordinator.simulation.ledger import active_faults
 from raidpoly.codec import kernel_name
 from raidpoly.reports import status
+from raidpoly.shards.marker import FORMAT
 from raidpoly.wording import count_text
 
 Grade = Literal["healthy", "degraded", "critical"]
@@ -44,17 +46,23 @@ async def _describe(cluster: Cluster, identity: Identity) -> status.Status:
     unreadable = 0 if damaged else await catalog.read(losses.count)
     listed = [] if damaged else await catalog.read(buckets.list_all)
     links = [d for d in pool.disks.values() if d.row.membership is not Membership.REMOVED]
-    grade, summary = _verdict(cluster, health, unreadable, links)
+    profiles = [cluster.store.default_profile] if damaged else await profiles_in_use(cluster)
+    refusal = fit.why_writes_are_refused(profiles, pool.view())
+    grade, summary = _verdict(cluster, health, unreadable, links, refusal)
+    verified = [link.history.verified_ns for link in links if link.stored_bytes]
     is_admin = identity.role is Role.ADMIN and identity.buckets is None
     return status.Status(
         cluster=cluster.settings.cluster_id,
         health=grade,
         summary=summary,
-        warnings=await _warnings(cluster, links) if is_admin and not damaged else [],
+        warnings=await _warnings(cluster, links, refusal) if is_admin and not damaged else [],
         profile=str(cluster.store.default_profile),
         kernel=kernel_name(),
         survives=status.Survives(
-            disks=health.survives_disks, nodes=health.survives_nodes, zones=health.survives_zones
+            disks=health.survives_disks,
+            nodes=health.survives_nodes,
+            zones=health.survives_zones,
+            devices=health.survives_devices,
         ),
         segments_by_margin=health.segments_by_margin,
         degraded_segments=health.degraded_segments,
@@ -68,6 +76,8 @@ async def _describe(cluster: Cluster, identity: Identity) -> status.Status:
         changes=await progress.under_way(cluster) if is_admin and not damaged else [],
         faults=await active_faults(cluster) if is_admin and not damaged else [],
         catalog="damaged" if damaged else "outdated" if pool.outdated_by else "sound",
+        accepts_writes=not refusal and not pool.outdated_by,
+        verified_ns=min(filter(None, verified), default=None) if all(verified) else None,
     )
 
 
@@ -93,29 +103,8 @@ def describe_nodes(cluster: Cluster) -> list[status.Node]:
     ]
 
 
-def describe_disk(link: DiskLink) -> status.Disk:
-    view = link.view()
-    state: Literal["online", "lagging", "full", "offline"] = "online"
-    if not view.online:
-        state = "offline"
-    elif view.full or view.lagging:
-        state = "full" if view.full else "lagging"
-    return status.Disk(
-        id=link.id,
-        node=view.node,
-        zone=view.zone,
-        path=link.row.path,
-        membership=view.membership.value,
-        state=state,
-        problem=link.problem,
-        stored_bytes=view.stored_bytes,
-        free_bytes=view.free_bytes,
-        total_bytes=link.status.total_bytes if link.status else 0,
-    )
-
-
 def _verdict(
-    cluster: Cluster, health: Health, unreadable: int, links: list[DiskLink]
+    cluster: Cluster, health: Health, unreadable: int, links: list[DiskLink], refusal: str | None
 ) -> tuple[Grade, str]:
     left = health.survives_disks
     if distrust := cluster.catalog.distrust:
@@ -124,29 +113,49 @@ def _verdict(
         return "critical", OUTDATED
     if unreadable:
         return "critical", "Some objects cannot be read in full. To list them, run: raidpoly repair"
+    behind = sum(link.online and link.history.setbacks > 0 for link in links)
+    checking = f"Checking {count_text(behind, 'disk')} that may have lost shards." if behind else ""
     if left is not None and left < 0:
-        return "critical", (
+        return "critical", checking or (
             "Some objects have too few good shards in reach. "
             "Bring missing disks back, then run: raidpoly repair"
         )
-    sound = not health.degraded_segments and all(link.online for link in links)
-    grade: Grade = "healthy" if sound and not health.degraded_records else "degraded"
-    if left is None:
-        return grade, "No data is stored yet."
-    if left == 0:
-        return grade, "Every object is readable, but the weakest survives no more disk failures."
-    return grade, f"Every object survives {count_text(left, 'more disk failure')}."
+    # A cluster that is still being put together has nothing wrong with it.
+    is_refusing = refusal is not None and (left is not None or any(link.full for link in links))
+    is_whole = not health.degraded_segments and not health.degraded_records and not behind
+    is_sound = is_whole and not is_refusing and all(d.online and not d.read_only for d in links)
+    sentences = [_protection(health), checking, "Writes are refused." if is_refusing else ""]
+    return "healthy" if is_sound else "degraded", " ".join(filter(None, sentences))
 
 
-async def _warnings(cluster: Cluster, links: list[DiskLink]) -> list[str]:
-    warnings = []
-    profile = cluster.store.default_profile
-    writable = sum(link.view().writable for link in links)
-    if writable < profile.write_quorum:
-        warnings.append(
-            f"Writes are refused: profile {profile} needs {profile.write_quorum} working disks "
-            f"with free space, and there are {writable}. Bring disks back, or replace them."
-        )
+def _protection(health: Health) -> str:
+    disks, devices = health.survives_disks, health.survives_devices
+    if disks is None:
+        return "No data is stored yet."
+    if disks == 0:
+        return "Every object is readable, but the weakest survives no more disk failures."
+    sentence = f"Every object survives {count_text(disks, 'more disk failure')}."
+    if devices is not None and devices < disks:
+        lost = f"only {count_text(devices, 'device')}" if devices else "no device"
+        sentence += f" Disks share devices, so {lost} can be lost."
+    return sentence
+
+
+async def _warnings(cluster: Cluster, links: list[DiskLink], refusal: str | None) -> list[str]:
+    warnings = [refusal] if refusal else []
+    warnings += [
+        f"Disk {link.id} cannot remove some deleted shards, so their space is not freed: "
+        f"{link.stuck_garbage}. Check its file system."
+        for link in links
+        if link.stuck_garbage
+    ]
+    warnings += [
+        f"Disk {link.id} keeps {link.status.kept_bytes:,} bytes in pack.sqlite.damaged-* under "
+        f"{link.row.path}. Remove them only if `raidpoly audit --deep` is clean and no object is "
+        "missing."
+        for link in links
+        if link.status and link.status.kept_bytes
+    ]
     warnings += fit.layout_warnings(await profiles_in_use(cluster), cluster.pool.view())
     warnings += [
         f"Disk {link.id} is drained. Take it out with: raidpoly disk remove {link.id}"
@@ -160,6 +169,12 @@ async def _warnings(cluster: Cluster, links: list[DiskLink]) -> list[str]:
             kernels[f"node {name}"] = node.status.kernel
             problems = (d.problem for d in node.status.disks if (name, d.path) not in known)
             warnings += [f"Node {name}: {problem}" for problem in problems if problem]
+            warnings += [f"Node {name}: {reason}" for reason in node.refusals.values()]
+            if node.status.format < FORMAT:
+                warnings.append(
+                    f"Node {name} runs an earlier release, which keeps format {node.status.format} "
+                    "and does not probe its drives. Upgrade it."
+                )
     if slow := [name for name, kernel in kernels.items() if kernel == "numpy"]:
         warnings.append(
             f"The slower NumPy codec is in use on {', '.join(slow)}. "

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import time
 from collections.abc import AsyncIterator
 
 from coordinator.audit.caller import Caller, DiskUnreachableError
@@ -14,8 +15,14 @@ from coordinator.audit.inventory import (
     draw_exact_point,
 )
 from coordinator.audit.ledger import Ledger
-from coordinator.audit.sweep import MAX_REPAIR_ROUNDS, mend_from_kept_shards, salvage_packs, sweep
-from coordinator.catalog import audit_scope, inventory, segments
+from coordinator.audit.sweep import (
+    MAX_REPAIR_ROUNDS,
+    check_disks_that_fell_behind,
+    mend_from_kept_shards,
+    salvage_packs,
+    sweep,
+)
+from coordinator.catalog import audit_scope, disk_history, inventory, segments
 from coordinator.catalog.audit_scope import PAGE_SEGMENTS, Scope
 from coordinator.catalog.inventory import Judged, Standing
 from coordinator.catalog.segments import Segment
@@ -44,6 +51,7 @@ class Auditor:
         self._examiner = Examiner(cluster.store, self.caller, self._ledger, deep=report.deep)
 
     async def run(self, *, repair: bool = False) -> None:
+        began_ns = time.time_ns()
         await self.begin()
         if self._report.deep:
             await self._cluster.catalog.verify()
@@ -60,7 +68,7 @@ class Auditor:
             await self._repair()
             if self._report.disagreeing_records:
                 await self._compare_catalog()
-        await self.end()
+        await self.end(began_ns)
 
     async def begin(self) -> None:
         cluster = self._cluster
@@ -107,7 +115,11 @@ class Auditor:
         self._cluster.pool.require_current_catalog()
         await self._examiner.examine(batch)
 
-    async def end(self) -> None:
+    async def end(self, began_ns: int) -> None:
+        if self._scope.bucket is None:
+            unread = {e.disk for e in [*self._report.unreachable, *self._report.disk_errors]}
+            read = self._cluster.pool.disks.keys() - unread
+            await self._cluster.catalog.write(disk_history.note_verified, read, began_ns)
         self._report.kept_shards = await self._cluster.catalog.scan(inventory.count_kept)
         conclude(self._report)
 
@@ -167,6 +179,7 @@ class Auditor:
         """Repair's own word is not taken: what was found is audited again."""
         report, cluster = self._report, self._cluster
         report.repair = progress = RepairReport()
+        await check_disks_that_fell_behind(cluster)
         if self._scope.bucket is not None:
             await salvage_packs(cluster, self._ledger.troubled_disks)
         for _ in range(MAX_REPAIR_ROUNDS):

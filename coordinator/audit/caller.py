@@ -35,10 +35,13 @@ class Caller:
     def give_up(self, link: DiskLink, problem: str) -> DiskUnreachableError:
         self.given_up.add(link.id)
         if all(entry.disk != link.id for entry in self._report.unreachable):
-            self._report.unreachable.append(
-                Unreachable(node=link.row.node, disk=link.id, path=link.row.path, problem=problem)
-            )
+            self._report.unreachable.append(_entry(link, problem))
         return DiskUnreachableError(link.describe(problem))
+
+    def note_errors(self, link: DiskLink, problems: list[str]) -> None:
+        """The disk answers, but could not show all that it holds."""
+        if problems and all(entry.disk != link.id for entry in self._report.disk_errors):
+            self._report.disk_errors.append(_entry(link, problems[0]))
 
     async def call(
         self, link: DiskLink, verb: str, message: object, kind: type[R], work_seconds: float = 0.0
@@ -60,7 +63,7 @@ class Caller:
     async def read(self, link: DiskLink, name: bytes, offset: int, length: int) -> Buffer | Problem:
         self._require_reachable(link)
         try:
-            data = await link.read(name, offset, length)
+            data = await link.read(name, offset, length, uncached=length > 0)
         except ReadError as error:
             if error.problem in SHARD_PROBLEMS:
                 return error.problem
@@ -73,3 +76,7 @@ class Caller:
     def _require_reachable(self, link: DiskLink) -> None:
         if link.id in self.given_up or not link.online:
             raise self.give_up(link, link.problem or "it stopped answering")
+
+
+def _entry(link: DiskLink, problem: str) -> Unreachable:
+    return Unreachable(node=link.row.node, disk=link.id, path=link.row.path, problem=problem)

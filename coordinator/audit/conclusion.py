@@ -9,12 +9,14 @@ from raidpoly.wording import count_text
 def conclude(report: AuditReport) -> None:
     found = sum(report.counts.values())
     report.phase, report.done_bytes = "done", report.total_bytes
-    report.complete = not report.unreachable
+    report.complete = not report.unreachable and not report.disk_errors
     checked = count_text(report.checked_segments, "segment")
     checked += f" and {count_text(report.checked_records, 'record')}"
     kinds = ", ".join(f"{count} {kind}" for kind, count in report.counts.items())
     if not found and not report.unmended_shards:
         report.verdict, report.summary = "clean", f"No damage in {checked}"
+        if not report.complete:
+            report.summary = f"Checked what could be reached of {checked}"
     elif not report.unmended_shards:
         report.verdict = "repaired"
         report.summary = f"Found and mended {count_text(found, 'bad shard')} ({kinds}) in {checked}"
@@ -25,8 +27,15 @@ def conclude(report: AuditReport) -> None:
             report.summary += f"; {report.unmended_shards} could not be mended"
     if not report.complete:
         report.verdict = "damaged" if report.unmended_shards else "incomplete"
-        disks = count_text(len(report.unreachable), "disk")
-        report.summary += f"; the audit is incomplete, with {disks} unreachable"
+        lacks = [
+            f"{count_text(len(entries), 'disk')} {state}"
+            for entries, state in (
+                (report.unreachable, "unreachable"),
+                (report.disk_errors, "in error"),
+            )
+            if entries
+        ]
+        report.summary += f"; the audit is incomplete, with {' and '.join(lacks)}"
     if report.disagreeing_records:
         report.verdict = "damaged"
         records = count_text(report.disagreeing_records, "record")
@@ -58,6 +67,10 @@ def _next_steps(report: AuditReport) -> list[str]:
             f"Bring back the unreachable disks (on {nodes}) and audit again. "
             "For one that is dead, run: raidpoly disk replace"
         )
+    steps += [
+        f"Check the file system of disk {entry.disk} on {entry.node}: {entry.problem}."
+        for entry in report.disk_errors
+    ]
     if liars := sorted({f.node for f in report.findings if f.kind == "tampered" and f.node}):
         steps.append(
             f"Do not trust {', '.join(liars)}: this is not rot. Find out who has access, move the "

@@ -11,7 +11,7 @@ from coordinator.audit.download import Downloader
 from coordinator.audit.fingerprints import Testimony, challenge, links_of
 from coordinator.audit.inquiry import Inquiry, Outcome
 from coordinator.audit.ledger import Ledger
-from coordinator.catalog import losses, segments
+from coordinator.catalog import disk_history, losses, segments
 from coordinator.catalog.database import Sql
 from coordinator.catalog.segments import Segment
 from coordinator.catalog.transaction import Transaction
@@ -100,7 +100,9 @@ class Examiner:
                 set(outcome.damage) - segment.layout.owed
                 or outcome.proven_good & segment.layout.owed
             ):
-                stands = await catalog.write(_enter, segment, outcome)
+                newly_owed = await catalog.write(_enter, segment, outcome)
+                self._store.readers.damage_found += newly_owed or 0
+                stands = newly_owed is not None
             else:
                 stands = await catalog.read(_current, segment) is not None
             if stands:
@@ -161,15 +163,19 @@ def _current(sql: Sql, segment: Segment) -> Segment | None:
     return now if now and _same_disks(now, segment) else None
 
 
-def _enter(tx: Transaction, segment: Segment, outcome: Outcome) -> bool:
-    """Owe what is damaged, and no longer owe what proved good. False if the segment has moved."""
+def _enter(tx: Transaction, segment: Segment, outcome: Outcome) -> int | None:
+    """Owe what is damaged, and no longer owe what proved good.
+
+    Returns how many bad shards are news, or None if the segment has moved.
+    """
     now = _current(tx.sql, segment)
     if now is None:
-        return False
+        return None
     cleared = outcome.proven_good & segment.layout.owed
     layout = replace(now.layout, owed=now.layout.owed - cleared).owing(outcome.damage)
     if layout != now.layout:
         segments.set_layout(tx, now, layout, now.seal.root)
     if not layout.owed:
         losses.clear(tx, now.id)
-    return True
+    news = layout.owed - now.layout.owed
+    return disk_history.count_damage(tx, [disk for index, disk in layout.slots if index in news])

@@ -70,12 +70,15 @@ class DiskInventory:
         self._link = link
         self._point = point
         self._pause = pause
+        self._absent = [Problem.MISSING]
 
     async def differences(self, *, every_missing: bool) -> AsyncIterator[list[Judged]]:
         """Strays that are there, and wanted shards that are not.
 
         When there are too many to interpolate, the missing are sought only if `every_missing`.
         """
+        if every_missing:  # For repair, a shard that cannot be read is as good as gone.
+            self._absent.append(Problem.IO)
         suspects = None
         with falling_back("The inventory polynomial"):
             suspects = await self._interpolate()
@@ -96,7 +99,10 @@ class DiskInventory:
         """The names that a paged call returns."""
         cursor: bytes | None = b""
         while cursor is not None:
-            reply: ListReply = await self._caller.call(self._link, verb, List(cursor), ListReply)
+            reply: ListReply = await self._caller.call(
+                self._link, verb, List(cursor, partial=True), ListReply
+            )
+            self._caller.note_errors(self._link, reply.unlisted)
             if reply.cursor is not None and reply.cursor <= cursor:
                 raise self._caller.give_up(self._link, "its listing goes round in a circle")
             cursor = reply.cursor
@@ -110,7 +116,9 @@ class DiskInventory:
         for powers in ROUNDS_POWERS:
             if powers < 2 * fewest:
                 continue
-            request = TakeInventory(secrets.token_bytes(SEED_BYTES), powers, self._point)
+            request = TakeInventory(
+                secrets.token_bytes(SEED_BYTES), powers, self._point, partial=True
+            )
             difference = await self._difference(request)
             fewest = abs(difference.shards)
             names = await asyncio.to_thread(_terms_of, difference)
@@ -139,6 +147,7 @@ class DiskInventory:
         finally:
             if not asking.cancel() and not asking.cancelled():
                 asking.exception()
+        self._caller.note_errors(self._link, sums.unlisted)
         self.result.shards = sums.shards
         polynomial.subtract(sums)
         return polynomial
@@ -194,7 +203,7 @@ class DiskInventory:
     async def _present(self, names: list[bytes]) -> set[bytes]:
         reads = (self._caller.read(self._link, name, 0, 0) for name in names)
         results = await asyncio.gather(*reads)
-        return {n for n, read in zip(names, results, strict=True) if read is not Problem.MISSING}
+        return {n for n, read in zip(names, results, strict=True) if read not in self._absent}
 
     async def _rest(self) -> None:
         if self._pause:

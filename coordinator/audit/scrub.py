@@ -5,7 +5,7 @@ import logging
 import msgspec
 
 from coordinator.audit.auditor import Auditor
-from coordinator.audit.sweep import sweep_owed_disks
+from coordinator.audit.sweep import check_disks_that_fell_behind, sweep_owed_disks
 from coordinator.catalog import scrub
 from coordinator.catalog.scrub import ScrubState
 from coordinator.cluster import Cluster
@@ -21,6 +21,9 @@ JOB = "scrub"
 def schedule_audits(cluster: Cluster) -> None:
     interval = cluster.settings.job_interval_seconds
     cluster.background.every(interval, "sweep", lambda: sweep_owed_disks(cluster), leased=True)
+    cluster.background.every(
+        interval, "setbacks", lambda: check_disks_that_fell_behind(cluster), leased=True
+    )
     cluster.background.every(interval, JOB, lambda: scrub_if_due(cluster), leased=True)
 
 
@@ -58,6 +61,6 @@ async def _run(cluster: Cluster, state: ScrubState, report: AuditReport) -> None
         progress = ScrubState(state.started, batch[-1].id, msgspec.json.encode(report))
         await cluster.catalog.write(scrub.save, progress)
         await pacer.pause(report.checked_bytes - checked_before)
-    await auditor.end()
+    await auditor.end(int(state.started * 1e9))
     await cluster.catalog.write(scrub.save, ScrubState(state.started))
     log.log(logging.INFO if report.ok else logging.WARNING, "scrub: %s", report.summary)

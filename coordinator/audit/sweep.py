@@ -3,12 +3,14 @@
 import asyncio
 import contextlib
 import logging
+import time
 from collections.abc import Iterable
 
 from coordinator.audit.caller import Caller, DiskUnreachableError
 from coordinator.audit.inventory import DiskInventory, Pause
-from coordinator.catalog import audit_scope, inventory, losses, segments
+from coordinator.catalog import audit_scope, disk_history, inventory, losses, segments
 from coordinator.catalog.inventory import Judged
+from coordinator.catalog.transaction import Transaction
 from coordinator.cluster import Cluster
 from coordinator.layout import Layout
 from coordinator.pool.link import DiskLink
@@ -25,6 +27,7 @@ from raidpoly.shards.names import ShardName
 log = logging.getLogger(__name__)
 
 MAX_REPAIR_ROUNDS = 3
+RETRY_SWEEP_SECONDS = 600.0
 SALVAGE_SECONDS = 3600.0
 
 
@@ -35,32 +38,54 @@ async def sweep_owed_disks(cluster: Cluster) -> None:
         link = cluster.pool.disks.get(disk)
         if link is None or not link.online:
             continue
+        if time.monotonic() < link.no_sweep_until:
+            continue
         try:
-            await sweep(cluster, link, dispose=True, pause=Pacer(cluster.throttle).pause)
+            pause, report = Pacer(cluster.throttle).pause, AuditReport()
+            await sweep(cluster, link, dispose=True, pause=pause, report=report)
+            if report.disk_errors:  # A stray record may lie where the listing did not reach.
+                link.no_sweep_until = time.monotonic() + RETRY_SWEEP_SECONDS
+                raise DiskUnreachableError(link.describe(report.disk_errors[0].problem))
         except DiskUnreachableError as error:
             log.warning("cannot sweep %s", error)
         else:
             await cluster.catalog.write(inventory.swept, disk, count)
 
 
+async def check_disks_that_fell_behind(cluster: Cluster) -> None:
+    """Owe what each has lost. Until then, none of its shards counts."""
+    if behind := [link for link in cluster.pool.disks.values() if link.history.setbacks]:
+        cluster.pool.require_current_catalog()
+        await _survey(cluster, behind, AuditReport())
+
+
 async def find_and_repair(cluster: Cluster, progress: RepairReport) -> None:
     """Run repair to its end, having first looked for shards that vanished unnoticed."""
     await cluster.pool.refresh()
     cluster.pool.require_current_catalog()
-    await salvage_packs(cluster, cluster.pool.disks)
-    troubled = await _survey(cluster, cluster.pool.disks.values())
+    seen = AuditReport()
+    await salvage_packs(cluster, cluster.pool.disks, seen)
+    await cluster.pool.refresh()
+    await _survey(cluster, cluster.pool.disks.values(), seen)
     for _ in range(MAX_REPAIR_ROUNDS):
         await cluster.reconciler.run_to_end(progress)
-        # Writing to a damaged pack makes the node salvage it, which may cost further shards.
-        troubled = await _survey(cluster, troubled)
-        if not await mend_from_kept_shards(cluster, progress) and not troubled:
-            return
-    await cluster.reconciler.run_to_end(progress)
+        is_behind = any(disk.behind and disk.counts for disk in cluster.pool.view().values())
+        await check_disks_that_fell_behind(cluster)
+        if not await mend_from_kept_shards(cluster, progress) and not is_behind:
+            break
+    else:
+        await cluster.reconciler.run_to_end(progress)
+    progress.disk_errors = [
+        f"disk {entry.disk} ({entry.path} on node {entry.node}): {entry.problem}"
+        for entry in [*seen.unreachable, *seen.disk_errors]
+    ]
 
 
-async def salvage_packs(cluster: Cluster, disks: Iterable[str]) -> None:
-    """Have these disks replace a corrupt pack, so that what repair writes into it stays there."""
-    caller = Caller(AuditReport())
+async def salvage_packs(
+    cluster: Cluster, disks: Iterable[str], report: AuditReport | None = None
+) -> None:
+    """Have these disks probe their media, and mend what surrounds their small shards."""
+    caller = Caller(report or AuditReport())
 
     async def salvage(link: DiskLink) -> None:
         with contextlib.suppress(DiskUnreachableError):
@@ -71,14 +96,19 @@ async def salvage_packs(cluster: Cluster, disks: Iterable[str]) -> None:
 
 
 async def sweep(
-    cluster: Cluster, link: DiskLink, *, dispose: bool, pause: Pause | None = None
+    cluster: Cluster,
+    link: DiskLink,
+    *,
+    dispose: bool,
+    pause: Pause | None = None,
+    report: AuditReport | None = None,
 ) -> int:
     """Owe the disk's missing shards, and return how many. With `dispose`, deal with its strays."""
-    caller, owed = Caller(AuditReport()), 0
+    caller, owed = Caller(report or AuditReport()), 0
     taking = DiskInventory(cluster.catalog, caller, link, pause=pause)
     async for differences in taking.differences(every_missing=True):
         if missing := [(judged.name, link.id) for judged in differences if not judged.unwanted]:
-            await cluster.catalog.write(segments.mark_damaged, missing)
+            await _owe(cluster, missing)
             owed += len(missing)
         if dispose and (strays := [judged for judged in differences if judged.unwanted]):
             await _dispose(cluster, caller, link, strays)
@@ -130,7 +160,7 @@ async def _dispose(cluster: Cluster, caller: Caller, link: DiskLink, strays: lis
     lost = await asyncio.gather(*(is_lost(*shard) for shard in shards))
     if any(lost):
         gone = [shard for shard, is_gone in zip(shards, lost, strict=True) if is_gone]
-        await catalog.write(segments.mark_damaged, gone)
+        await _owe(cluster, gone)
     if any(judged.abandoned for judged in strays):
         # A segment's absence from the catalog is proof only if no row has been lost.
         await catalog.verify(unless_recent=True)
@@ -139,22 +169,30 @@ async def _dispose(cluster: Cluster, caller: Caller, link: DiskLink, strays: lis
     await catalog.write(inventory.dispose, link.id, [judged.name for judged in strays], sound)
 
 
-async def _survey(cluster: Cluster, links: Iterable[DiskLink]) -> list[DiskLink]:
-    """Returns the disks on which shards were newly found missing, or damaged in the pack."""
+async def _owe(cluster: Cluster, shards: list[tuple[bytes, str]]) -> None:
+    newly_owed = await cluster.catalog.write(disk_history.owe_damaged, shards)
+    cluster.store.readers.damage_found += newly_owed
+
+
+async def _survey(cluster: Cluster, links: Iterable[DiskLink], report: AuditReport) -> None:
+    """Owe the shards that these disks lack, and the small ones that are damaged."""
     catalog = cluster.catalog
 
-    async def is_troubled(link: DiskLink) -> bool:
-        owed = 0
+    async def look_through(link: DiskLink) -> None:
+        setbacks = link.history.setbacks
         with contextlib.suppress(DiskUnreachableError):
-            owed += await sweep(cluster, link, dispose=False)
-            taking = DiskInventory(catalog, Caller(AuditReport()), link)
-            async for names in taking.pages("checkpack"):
+            await sweep(cluster, link, dispose=False, report=report)
+            async for names in DiskInventory(catalog, Caller(report), link).pages("checkpack"):
                 judged = await catalog.scan(inventory.judge, link.id, names, catalog.writer, ())
                 damaged = [j.name for j in judged if j.standing is inventory.Standing.WANTED]
-                await catalog.write(segments.mark_damaged, [(name, link.id) for name in damaged])
-                owed += len(damaged)
-        return owed > 0
+                await _owe(cluster, [(name, link.id) for name in damaged])
+            if setbacks:
+                await catalog.write(_clear_setbacks, link.id, setbacks)
+                await cluster.pool.sync()
 
-    serving = [link for link in links if link.view().counts]
-    results = await asyncio.gather(*map(is_troubled, serving))
-    return [link for link, troubled in zip(serving, results, strict=True) if troubled]
+    await asyncio.gather(*(look_through(link) for link in links if link.view().counts))
+
+
+def _clear_setbacks(tx: Transaction, disk: str, count: int) -> None:
+    disk_history.clear_setbacks(tx, disk, count)
+    inventory.owe_sweep(tx, disk)  # What it had deleted may be back as well.

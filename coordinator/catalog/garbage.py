@@ -139,6 +139,13 @@ def is_due(sql: Sql, disk: str, before: float) -> bool:
     )
 
 
+def is_stuck(sql: Sql, disk: str) -> bool:
+    """Whether a delete was sent to the disk and has not been confirmed."""
+    return bool(
+        sql.one("SELECT 1 FROM garbage WHERE disk = ? AND state = 'collecting' LIMIT 1", disk)
+    )
+
+
 def claim(
     tx: Transaction, disk: str, before: float, in_use: Collection[bytes]
 ) -> tuple[list[bytes], Mark]:
@@ -165,6 +172,14 @@ def collected(tx: Transaction, disk: str, names: Iterable[bytes], mark: Mark) ->
     tx.sql.many(
         "DELETE FROM garbage WHERE name = ? AND disk = ? AND token = ?",
         [(name, disk, _token(mark)) for name in names],
+    )
+
+
+def put_off(tx: Transaction, disk: str, names: Iterable[bytes], seconds: float) -> None:
+    """For shards that their disk could not remove, so that the others get their turn."""
+    tx.sql.many(
+        "UPDATE garbage SET since = ? WHERE name = ? AND disk = ? AND state = 'collecting'",
+        [(tx.now + seconds, name, disk) for name in names],
     )
 
 

@@ -72,6 +72,10 @@ def sweeps_owed(sql: Sql) -> dict[str, int]:
     return dict(sql.all(query))
 
 
+def owe_sweep(tx: Transaction, disk: str) -> None:
+    tx.sql.run("UPDATE disks SET sweeps_owed = sweeps_owed + 1 WHERE id = ?", disk)
+
+
 def swept(tx: Transaction, disk: str, count: int) -> None:
     query = "UPDATE disks SET sweeps_owed = sweeps_owed - ? WHERE id = ? AND sweeps_owed >= ?"
     tx.sql.run(query, count, disk, count)

@@ -44,6 +44,11 @@ def require_sole_coordinator(tx: Transaction) -> None:
         raise RefusedError("Other coordinators are running. Stop all but one, and recover again.")
 
 
+def forget_disks(tx: Transaction, disks: Iterable[str]) -> None:
+    """For ids that never were a disk's."""
+    tx.sql.many("DELETE FROM disks WHERE id = ?", [(disk,) for disk in disks])
+
+
 def begin(tx: Transaction, highest_sequence: int) -> None:
     """The catalog is distrusted until `finish`, so a half-built one is never used."""
     require_sole_coordinator(tx)

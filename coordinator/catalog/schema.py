@@ -133,6 +133,11 @@ MIGRATIONS: list[list[str]] = [
         "ALTER TABLE sign_ins ADD COLUMN expires_running DOUBLE PRECISION NOT NULL DEFAULT 43200",
         "ALTER TABLE jobs ADD COLUMN ordinal BIGINT NOT NULL DEFAULT 0",
         "UPDATE jobs SET ordinal = started_ns",
+        """CREATE TABLE disk_history (
+            disk TEXT PRIMARY KEY, run BLOB, changes BIGINT NOT NULL DEFAULT 0,
+            setbacks BIGINT NOT NULL DEFAULT 0, node_run TEXT NOT NULL DEFAULT '',
+            node_errors BIGINT NOT NULL DEFAULT 0, errors BIGINT NOT NULL DEFAULT 0,
+            damaged_shards BIGINT NOT NULL DEFAULT 0, verified_ns BIGINT) WITHOUT ROWID""",
     ],
 ]
 

@@ -154,13 +154,19 @@ def set_layout(tx: Transaction, segment: Segment, layout: Layout, root: bytes) -
     _count(tx, segment.layout, segment.seal.size, -1)
 
 
-def mark_damaged(tx: Transaction, shards: Iterable[tuple[bytes, str]]) -> None:
-    """Owe these shards (name, disk), unless they have been deleted or moved meanwhile."""
+def mark_damaged(tx: Transaction, shards: Iterable[tuple[bytes, str]]) -> list[tuple[bytes, str]]:
+    """Owe these shards (name, disk), unless they have been deleted or moved meanwhile.
+
+    Returns those that were not owed already.
+    """
+    owed = []
     for name, disk in shards:
         id_, profile, index = ShardName.parse(name)
         segment = get(tx.sql, id_)
         if segment and segment.layout.profile == profile and segment.layout.disks[index] == disk:
+            owed += [(name, disk)] * (index not in segment.layout.owed)
             _owe(tx, segment, [index])
+    return owed
 
 
 def owe_everywhere(tx: Transaction, records: Iterable[bytes]) -> None:

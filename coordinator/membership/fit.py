@@ -40,6 +40,17 @@ def layout_warnings(profiles: Iterable[Profile], disks: Disks) -> list[str]:
     return warnings
 
 
+def why_writes_are_refused(profiles: Iterable[Profile], disks: Disks) -> str | None:
+    profile = max(profiles, key=lambda profile: profile.write_quorum)
+    writable = sum(disk.writable for disk in disks.values())
+    if writable >= profile.write_quorum:
+        return None
+    return (
+        f"Writes are refused: profile {profile} needs {profile.write_quorum} working disks "
+        f"with free space, and there are {writable}. Free space, bring disks back, or add some."
+    )
+
+
 def cannot_hold(profile: Profile, disks: Disks, extra_bytes: int = 0) -> str | None:
     """Why the disks cannot take this profile and that many more bytes, if they cannot."""
     usable = [d for d in disks.values() if d.writable and d.membership is Membership.ACTIVE]

@@ -15,7 +15,8 @@ from coordinator.health import assess
 from coordinator.membership import fit
 from coordinator.membership.lookup import disks_of, profiles_in_use
 from coordinator.pool.link import DiskLink, NodeLink
-from raidpoly.messages import Attach, DiskStatus, Empty, NodeError
+from coordinator.pool.pool import Pool
+from raidpoly.messages import Attach, DiskStatus, Empty, NodeError, Release
 from raidpoly.reports.jobs import Job
 from raidpoly.reports.members import RetireReport
 
@@ -32,6 +33,16 @@ async def add_disk(cluster: Cluster, node: NodeLink, path: str) -> DiskLink:
                 f"it is dead, run: raidpoly disk replace {link.id}"
             )
     return await _attach(cluster, node, path)
+
+
+async def release(pool: Pool, link: DiskLink, *, cancel: bool) -> None:
+    """Have a disk's node close it, so that it can be unmounted; or open it again."""
+    if (node := link.node) is None or node.status is None:
+        raise UnavailableError(f"Node {link.row.node} does not answer. Start it, and try again.")
+    if node.status.format < 2:
+        raise RefusedError(f"Node {node.name} runs a release of format 1. Stop it, or upgrade it.")
+    await node.call("release", Release(link.row.path, cancel), Empty)
+    await pool.refresh()
 
 
 async def drain(cluster: Cluster, disks: list[str]) -> Job:
@@ -72,8 +83,8 @@ async def replace_disk(cluster: Cluster, old: DiskLink, node: NodeLink, path: st
         raise RefusedError(f"Disk {old.id} is removed already. Add one with: raidpoly disk add")
     if old.online and old.node is node and old.row.path == path:
         raise RefusedError(
-            f"{old.describe()} is working. To move off it, give an empty directory as well. "
-            "To mend damaged shards on it, run: raidpoly audit --repair"
+            f"Disk {old.id} at {path} is {old.condition}. To move off it, give an empty "
+            "directory as well. To mend damaged shards on it, run: raidpoly audit --repair"
         )
     before = old.row.membership
     # Draining comes first, or repair might give the new disk another disk's shards.
@@ -107,6 +118,7 @@ async def _attach(cluster: Cluster, node: NodeLink, path: str) -> DiskLink:
     pool.require_current_catalog()
     if node.status is None:
         raise UnavailableError(f"Node {node.name} does not answer. Start it, and try again.")
+    node.requested_paths.add(path)
     was_served = any(report.path == path for report in node.status.disks)
     try:
         status = await node.call("attach", Attach(path, format=True), DiskStatus)
@@ -114,6 +126,8 @@ async def _attach(cluster: Cluster, node: NodeLink, path: str) -> DiskLink:
             raise RefusedError(f"Node {node.name} cannot use {path}: {status.problem}")
         await pool.refresh()
         link = pool.disks.get(status.id)
+        if path in node.refusals:
+            raise RefusedError(node.refusals[path])
         if link is None or not link.online:
             raise UnavailableError(f"The disk in {path} did not come online. See the node's log.")
         if link.row.membership is Membership.REMOVED:
@@ -124,6 +138,8 @@ async def _attach(cluster: Cluster, node: NodeLink, path: str) -> DiskLink:
         if not was_served:
             await _detach(node, path)
         raise
+    finally:
+        node.requested_paths.discard(path)
     await cluster.catalog.write(members.put_bay, node.name, path, added=not was_served)
     return link
 
@@ -157,7 +173,7 @@ async def _retire(cluster: Cluster, node: str | None, force: bool, report: Retir
             await _empty(cluster, report)
         await pool.refresh()
         links = [pool.disks[disk] for disk in report.disks]
-        served = [(link.node, link.row.path) for link in links if link.node and link.online]
+        served = [(link.node, link.row.path) for link in links if link.node and link.may_be_read]
         striking = cluster.catalog.write(_strike, pool.view(), report.disks, node, force)
         report.removed = await striking
         # An upload that began before the drain may have landed on the disks just now.

@@ -7,7 +7,7 @@ from collections import Counter, OrderedDict
 from collections.abc import AsyncGenerator, Callable, Iterator
 from typing import NamedTuple
 
-from coordinator.catalog import objects, segments
+from coordinator.catalog import disk_history, objects, segments
 from coordinator.catalog.catalog import Catalog
 from coordinator.catalog.database import Sql
 from coordinator.catalog.segments import Segment
@@ -61,7 +61,7 @@ class Readers:
         self._catalog = catalog
         self._pool = pool
         self._active = 0
-        self._reporting: dict[tuple[bytes, str], asyncio.Future[None]] = {}
+        self._reporting: dict[tuple[bytes, str], asyncio.Future[int]] = {}
         self._tables: OrderedDict[bytes, bytes] = OrderedDict()
         self._table_bytes = 0
 
@@ -128,12 +128,12 @@ class Readers:
         if shard in self._reporting:
             return
 
-        def done(future: asyncio.Future[None]) -> None:
+        def done(future: asyncio.Future[int]) -> None:
             del self._reporting[shard]
             if error := future.exception():
                 log.warning("cannot queue a damaged shard for repair: %s", error)
 
         log.warning("shard %s on disk %s is missing or damaged", ShardName.parse(name), disk)
         self.damage_found += 1
-        self._reporting[shard] = self._catalog.write(segments.mark_damaged, [shard])
+        self._reporting[shard] = self._catalog.write(disk_history.owe_damaged, [shard])
         self._reporting[shard].add_done_callback(done)

@@ -3,15 +3,27 @@
 import asyncio
 import time
 from collections.abc import AsyncIterator, Callable, Sequence
+from functools import partial
 from typing import TypeVar
 
+from coordinator.catalog.disk_history import DiskHistory
 from coordinator.catalog.members import DiskRow
 from coordinator.disks import DiskView
 from coordinator.pool.answers import Answers
 from coordinator.pool.lane import Lane
 from raidpoly import messages
 from raidpoly.codec import Buffer
-from raidpoly.messages import SMALL_BYTES, Announcement, DiskStatus, Mark, NodeError, Problem
+from raidpoly.messages import (
+    SMALL_BYTES,
+    Announcement,
+    Condition,
+    DiskStatus,
+    Mark,
+    NodeError,
+    Position,
+    Problem,
+    Progress,
+)
 from raidpoly.peer import Peer
 from raidpoly.shards.names import is_record
 from raidpoly.shards.source import ShardUnavailableError
@@ -55,6 +67,11 @@ class NodeLink:
         self.status: messages.NodeStatus | None = None
         """None while it does not answer."""
         self.problem = "not contacted yet"
+        self.was_polled = False
+        self.refusals: dict[str, str] = {}
+        """Why each of these directories is not taken for the disk that it claims to be."""
+        self.requested_paths: set[str] = set()
+        """Directories that an operator has asked for by name."""
         self.poll_now = asyncio.Event()
         self.waiters: list[asyncio.Future[None]] = []
         """Resolved when a poll that began after they were added has ended."""
@@ -76,16 +93,27 @@ class DiskLink:
         self.node: NodeLink | None = None
         self.status: DiskStatus | None = None
         """The last one in which the disk worked."""
+        self.report: DiskStatus | None = None
+        """What its node said of its directory just now, if the node answers."""
+        self.history = DiskHistory()
+        self.seen: Position | None = None
+        """The furthest that it is known to have come."""
+        self.sharers = 1
+        """The disks on its file system."""
+        self.stuck_garbage: str | None = None
+        """Why some deleted shards are still on it."""
         self.problem: str | None = "not contacted yet"
         self.offline_since = time.monotonic()
         self.slow_probes = 0
         self.sound = False
         """Online, a member, and neither lagging nor full. The pool keeps this up to date."""
         self.stored_bytes = 0
+        self.no_sweep_until = 0.0
         self.shun_reads_until = 0.0
         self._shun_writes_until = 0.0
         self._changed = changed
-        self._reads = Lane(self._read_batch)
+        self._reads = Lane(partial(self._read_batch, uncached=False))
+        self._uncached_reads = Lane(partial(self._read_batch, uncached=True))
         self._writes = Lane(self._write_batch, WRITE_LINGER_SECONDS)
 
     @property
@@ -100,6 +128,51 @@ class DiskLink:
     def full(self) -> bool:
         return self.status is not None and not self.status.free_bytes
 
+    @property
+    def read_only(self) -> bool:
+        return self.status is not None and self.status.condition is Condition.READ_ONLY
+
+    @property
+    def condition(self) -> Condition:
+        if not self.online:
+            is_failing = self.report and self.report.condition is Condition.FAILING
+            return Condition.FAILING if is_failing else Condition.GONE
+        if self.read_only:
+            return Condition.READ_ONLY
+        return Condition.FULL if self.full else Condition.WORKING
+
+    @property
+    def cause(self) -> str | None:
+        """Of any condition but working."""
+        if self.problem or not self.status or not self.full:
+            return self.problem
+        return self.status.cause or "it has no space"
+
+    @property
+    def may_be_read(self) -> bool:
+        """A failing disk counts for nothing, but what it still gives is verified like any shard."""
+        return self.report is not None and self.report.id == self.id and self.report.answers
+
+    @property
+    def total_bytes(self) -> int:
+        return self.status.total_bytes // self.sharers if self.status else 0
+
+    @property
+    def node_errors(self) -> tuple[str, int]:
+        """Its node's run, and the disk's errors in that run."""
+        if self.node and self.node.status and self.report and self.report.id == self.id:
+            return self.node.status.run, self.report.errors
+        return "", 0
+
+    @property
+    def errors(self) -> int:
+        return self.history.counting(*self.node_errors).errors
+
+    def note_progress(self, progress: Progress | None) -> None:
+        """An answer that was overtaken changes nothing. A setback is for the next poll to judge."""
+        if progress and (self.seen is None or progress.includes(self.seen)):
+            self.seen = progress.now
+
     def view(self) -> DiskView:
         now = time.monotonic()
         return DiskView(
@@ -113,11 +186,15 @@ class DiskLink:
             failing_writes=now < self._shun_writes_until,
             full=self.full,
             stored_bytes=self.stored_bytes,
-            free_bytes=self.status.free_bytes if self.status else 0,
+            free_bytes=-(-self.status.free_bytes // self.sharers) if self.status else 0,
+            read_only=self.read_only,
+            failing=self.condition is Condition.FAILING,
+            behind=self.history.setbacks > 0,
+            device=self.status.device if self.status else "",
         )
 
     def describe(self, problem: str | None = None) -> str:
-        problem = problem or self.problem or ("full" if self.full else None)
+        problem = problem or self.problem or (self.condition.value if self.full else None)
         place = f"disk {self.id} ({self.row.path} on node {self.row.node})"
         return f"{place}: {problem}" if problem else place
 
@@ -142,21 +219,27 @@ class DiskLink:
         return await self.peer.call(path, message, kind, timeout_seconds)
 
     async def pages(self) -> AsyncIterator[list[bytes]]:
-        """The names of all the disk's shards, a page at a time."""
+        """The names of its shards, a page at a time. Raises at the end if any may be missing."""
         cursor: bytes | None = b""
+        doubts: list[str] = []
         while cursor is not None:
-            reply = await self.call("list", messages.List(cursor), messages.ListReply)
+            reply = await self.call("list", messages.List(cursor, partial=True), messages.ListReply)
             if reply.cursor is not None and reply.cursor <= cursor:
                 raise NodeError(Problem.REFUSED, "its listing does not advance")
             yield reply.names
             cursor = reply.cursor
+            doubts += reply.unlisted + ["a part of its log is damaged or gone"] * reply.has_gaps
+        if doubts:
+            raise NodeError(Problem.IO, doubts[0])
 
-    def read(self, name: bytes, offset: int, length: int) -> asyncio.Future[Buffer]:
-        """Fails with ReadError."""
+    def read(
+        self, name: bytes, offset: int, length: int, *, uncached: bool = False
+    ) -> asyncio.Future[Buffer]:
+        """Fails with ReadError. An `uncached` read reaches the medium, and evicts nothing."""
         if length > SMALL_BYTES:
-            return asyncio.ensure_future(self._read_large_or_fail(name, offset, length))
-        receiver = _OneRead()
-        self._reads.submit((name, offset, length), length, receiver, 0)
+            return asyncio.ensure_future(self._read_large_or_fail(name, offset, length, uncached))
+        receiver, batches = _OneRead(), self._uncached_reads if uncached else self._reads
+        batches.submit((name, offset, length), length, receiver, 0)
         return receiver.future
 
     def read_into(self, answers: Answers[Buffer], index: int, name: bytes, length: int) -> None:
@@ -172,10 +255,13 @@ class DiskLink:
         """Store a small shard durably."""
         self._writes.submit((name, shard, mark), len(shard), answers, index)
 
-    async def delete(self, names: list[bytes], mark: Mark) -> None:
+    async def delete(self, names: list[bytes], mark: Mark) -> messages.Changed:
         """It must not overtake a write of those shards that is still on its way."""
         await self._writes.outlast_batch()
-        await self.call("delete", messages.Delete(names, mark), messages.Empty)
+        message = messages.Delete(names, mark, partial=True)
+        answer = await self.call("delete", message, messages.Changed)
+        self.note_progress(answer.progress)
+        return answer
 
     def read_failed(self) -> None:
         self.shun_reads_until = time.monotonic() + SHUN_SECONDS
@@ -192,18 +278,27 @@ class DiskLink:
     def forgive(self) -> None:
         self.shun_reads_until = self._shun_writes_until = 0.0
 
-    async def _read_large(self, name: bytes, offset: int, length: int) -> Buffer:
+    async def _read_large(
+        self, name: bytes, offset: int, length: int, uncached: bool = False
+    ) -> Buffer:
         path = f"{self.shard_path(name)}/{offset}/{length}"
+        if uncached and self.node and self.node.status and self.node.status.format > 1:
+            path += "/uncached"
         return await self.peer.request("GET", path, b"", length, READ_SECONDS)
 
-    async def _read_large_or_fail(self, name: bytes, offset: int, length: int) -> Buffer:
+    async def _read_large_or_fail(
+        self, name: bytes, offset: int, length: int, uncached: bool
+    ) -> Buffer:
         try:
-            return await self._read_large(name, offset, length)
+            return await self._read_large(name, offset, length, uncached)
         except NodeError as error:
             raise ReadError(error) from None
 
-    async def _read_batch(self, spans: list[tuple[bytes, int, int]]) -> list[Buffer | NodeError]:
-        reply = await self.call("read", messages.Read(spans), messages.ReadReply, READ_SECONDS)
+    async def _read_batch(
+        self, spans: list[tuple[bytes, int, int]], *, uncached: bool
+    ) -> list[Buffer | NodeError]:
+        message = messages.Read(spans, uncached)
+        reply = await self.call("read", message, messages.ReadReply, READ_SECONDS)
         if len(reply.results) != len(spans):
             raise NodeError(Problem.REFUSED, "the reply does not match the request")
         return [NodeError(p, f"the shard: {p}") if p else data for p, data in reply.results]
@@ -217,7 +312,7 @@ class DiskLink:
                 latest[mark.writer] = mark
         message = messages.Write([item[:2] for item in items], list(latest.values()))
         try:
-            await self.call("write", message, messages.Empty)
+            self.note_progress((await self.call("write", message, messages.Changed)).progress)
         except NodeError as error:
             # A full disk still takes records, if they come alone.
             records = [item for item in items if is_record(item[0])]

@@ -7,19 +7,22 @@ import logging
 import math
 import statistics
 import threading
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Mapping
 
-from coordinator.catalog import members, segments, writers
+from coordinator.catalog import disk_history, members, segments, writers
 from coordinator.catalog.catalog import Catalog
 from coordinator.catalog.segments import LayoutCount
-from coordinator.disks import Disks
+from coordinator.catalog.transaction import Transaction
+from coordinator.disks import Disks, Membership
 from coordinator.errors import UnavailableError
 from coordinator.layout import Layout
 from coordinator.placement import Placer
+from coordinator.pool.copies import why_not_moved
 from coordinator.pool.link import DiskLink, NodeLink
 from raidpoly import messages
 from raidpoly.errors import RaidpolyError
-from raidpoly.messages import Announcement, DiskStatus, Empty, NodeError
+from raidpoly.messages import Announcement, DiskStatus, Empty, NodeError, Position
 from raidpoly.peer import Connection, Peer
 from raidpoly.profile import Profile
 from raidpoly.shards.marker import is_misspelt
@@ -86,6 +89,7 @@ class Pool:
         """Follow the catalog, which another coordinator may have changed."""
         async with self._sync_lock:
             nodes, disks = await self._catalog.read(members.load)
+            histories = await self._catalog.read(disk_history.load)
             for name in self.nodes.keys() - {address.node for address in nodes}:
                 self._drop_node(name)
             for address in nodes:
@@ -95,6 +99,8 @@ class Pool:
             for row in disks:
                 link = self.disks.get(row.id) or DiskLink(row, self._changed)
                 link.row, link.node = row, self.nodes.get(row.node)
+                link.history = histories.get(row.id, link.history)
+                link.seen = link.seen or link.history.position
                 if link.node is None:
                     link.go_offline("its node has not been seen")
                 self.disks[row.id] = link
@@ -114,6 +120,20 @@ class Pool:
                 break
             await asyncio.wait(waiters, timeout=_STEP_SECONDS)
 
+    async def save_histories(self) -> None:
+        """Enter how far each disk has come, and its errors, where the catalog lacks that."""
+        links = list(self.disks.values())
+        positions = {d.id: d.seen for d in links if d.seen and d.seen != d.history.position}
+        errors = {d.id: d.node_errors for d in links if d.errors != d.history.errors}
+
+        def save(tx: Transaction) -> None:
+            disk_history.save_positions(tx, positions)
+            disk_history.save_errors(tx, errors)
+
+        if (positions or errors) and not self.outdated_by:
+            await self._catalog.write(save)
+            await self.sync()
+
     async def recount(self) -> list[LayoutCount]:
         """Take a census, and from it what each disk holds."""
         census = await self._catalog.scan(segments.census)
@@ -124,6 +144,11 @@ class Pool:
         return census
 
     def _changed(self, *, recounted: bool = False) -> None:
+        links = [d for d in self.disks.values() if d.row.membership is not Membership.REMOVED]
+        sharers = Counter(d.status.file_system for d in links if d.online and d.status)
+        for link in links:
+            if link.online and link.status and link.status.file_system:
+                link.sharers = sharers[link.status.file_system]
         disks = self.view()
         for disk, view in disks.items():
             self.disks[disk].sound = view.writable and not view.lagging
@@ -176,6 +201,8 @@ class Pool:
                 tripwire.abort()
 
     async def _poll(self, node: NodeLink) -> None:
+        # Writes that are answered while the status is on its way may be newer than it.
+        seen = {link.id: link.seen for link in self.disks.values() if link.node is node}
         try:
             status = await node.call("status", Empty(), messages.NodeStatus, POLL_TIMEOUT_SECONDS)
             if status.node != node.name:
@@ -184,26 +211,34 @@ class Pool:
             node.status, node.problem = None, f"the node is unreachable ({error})"
         else:
             node.status, node.problem = status, ""
+        node.was_polled = True
         reports = node.status.disks if node.status else []
         working = {report.id: report for report in reports if report.id and not report.problem}
-        problems = {report.path: report.problem for report in reports}
+        by_path = {report.path: report for report in reports}
         changed = False
         for link in self.disks.values():
             if link.node is node and link.id not in working:
-                problem = node.problem or problems.get(link.row.path) or "missing from its node"
+                link.report = by_path.get(link.row.path)
+                problem = node.problem or (link.report and link.report.problem)
                 if link.online:
                     changed = True
-                    log.warning("%s", link.describe(problem))
-                link.go_offline(problem)
+                    log.warning("%s", link.describe(problem or "missing from its node"))
+                link.go_offline(problem or "missing from its node")
         if changed:
             self._changed()
+        paths = {report.path for report in working.values()}
+        node.refusals = {path: why for path, why in node.refusals.items() if path in paths}
         for disk, report in working.items():
-            await self._admit(node, disk, report)
+            await self._admit(node, disk, report, seen)
 
-    async def _admit(self, node: NodeLink, disk: str, report: DiskStatus) -> None:
+    async def _admit(
+        self, node: NodeLink, disk: str, report: DiskStatus, seen: Mapping[str, Position | None]
+    ) -> None:
         link = self.disks.get(disk)
-        if link and link.online and link.node is not node:
-            return  # A copy of a disk that is being served elsewhere.
+        if link and (refusal := why_not_moved(link, node, report)):
+            node.refusals[report.path] = refusal
+            return
+        node.refusals.pop(report.path, None)
         if link is None and (lost := self._misspelt_as(node, disk)):
             correction = messages.CorrectId(lost)
             await node.call(f"disks/{disk}/correctid", correction, Empty, POLL_TIMEOUT_SECONDS)
@@ -214,21 +249,35 @@ class Pool:
             await self._catalog.write(members.put_disk, disk, node.name, report.path, report.added)
             await self.sync()
             link = self.disks[disk]
-        before = link.online, link.lagging, link.full
-        link.status = report
+        await self._follow_progress(link, report, seen.get(disk, link.seen))
+        before = link.online, link.lagging, link.condition
+        link.status = link.report = report
         link.slow_probes = link.slow_probes + 1 if self._lags(report) else 0
         if link.slow_probes == 1:
             node.poll_now.set()
         if not link.online or disk in self.outdated_by or disk in self._unchecked:
             await self._compare_marks(link)
-        if before != (link.online, link.lagging, link.full):
+        if before != (link.online, link.lagging, link.condition):
             self._changed()
+            if link.online and link.cause:
+                log.warning("%s", link.describe(f"{link.condition}: {link.cause}"))
+
+    async def _follow_progress(
+        self, link: DiskLink, report: DiskStatus, seen: Position | None
+    ) -> None:
+        if seen and report.progress and not report.progress.includes(seen):
+            log.warning("%s", link.describe("it may lack shards that it had acknowledged"))
+            await self._catalog.write(disk_history.note_setback, link.id, report.progress.now)
+            link.seen = report.progress.now
+            await self.sync()
+        link.note_progress(report.progress)
 
     def _misspelt_as(self, node: NodeLink, disk: str) -> str | None:
         """Ids are random, so one that differs from an absent disk's in one digit is that disk's."""
         if node.status is None or node.status.format < 2:
             return None
-        absent = (link.id for link in self.disks.values() if not link.online)
+        # An empty catalog may have entered the wrong id, and must not insist on it.
+        absent = (d.id for d in self.disks.values() if not d.online and not self.recovering)
         return next((known for known in absent if is_misspelt(disk, known)), None)
 
     def _lags(self, report: DiskStatus) -> bool:

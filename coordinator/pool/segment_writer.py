@@ -1,6 +1,7 @@
 """Encodes one segment and writes its shards, for uploads and for repair alike."""
 
 import asyncio
+import contextlib
 from collections.abc import Callable, Coroutine, Mapping, Sequence
 from typing import Any, Self
 
@@ -9,7 +10,9 @@ from coordinator.pool.answers import Answers
 from coordinator.pool.link import CALL_SECONDS, DiskLink
 from coordinator.pool.quorum import outwait
 from raidpoly.codec import Buffer
-from raidpoly.messages import SMALL_BYTES, Mark, NodeError, Problem
+from raidpoly.errors import FormatError
+from raidpoly.messages import SMALL_BYTES, Changed, Mark, NodeError, Problem
+from raidpoly.packing import unpack
 from raidpoly.peer import Connection, Peer
 from raidpoly.profile import Profile
 from raidpoly.shards.encoder import SegmentEncoder
@@ -25,7 +28,8 @@ Observer = Callable[[Buffer], None]
 class _Stream:
     """One shard on its way to a node, as a chunked PUT."""
 
-    def __init__(self, peer: Peer, connection: Connection, path: str) -> None:
+    def __init__(self, link: DiskLink, peer: Peer, connection: Connection, path: str) -> None:
+        self._link = link
         self._peer = peer
         self.connection = connection
         connection.expect(0)
@@ -54,7 +58,9 @@ class _Stream:
         await self.unblocked()
         self.send(footer)
         self.connection.send([b"0\r\n\r\n"])
-        await self._peer.finish(self.connection, CALL_SECONDS)
+        answer = await self._peer.finish(self.connection, CALL_SECONDS)
+        with contextlib.suppress(FormatError):
+            self._link.note_progress(unpack(answer, Changed).progress)
 
 
 class SegmentWriter:
@@ -130,7 +136,7 @@ class SegmentWriter:
     async def _open(self, index: int) -> None:
         link = self._targets[index]
         peer, path = link.peer, link.shard_path(self.encoder.names[index])
-        self._streams[index] = _Stream(peer, await peer.connect(channel=True), path)
+        self._streams[index] = _Stream(link, peer, await peer.connect(channel=True), path)
 
     async def _step(self, calls: Mapping[int, Coroutine[Any, Any, None]]) -> None:
         answers: Answers[None] = Answers(len(calls))

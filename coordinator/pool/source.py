@@ -36,16 +36,17 @@ class RemoteShards:
         sound: list[int] = []
         slow: list[int] = []
         doubtful: list[int] = []
+        failing: list[int] = []
         for index, link in self._links.items():
             if link.problem is not None:
-                continue
-            if index in self._layout.owed or index in self._problems:
+                failing += [index] * link.may_be_read
+            elif index in self._layout.owed or index in self._problems:
                 doubtful.append(index)
             elif (not link.sound and link.lagging) or now < link.shun_reads_until:
                 slow.append(index)
             else:
                 sound.append(index)
-        return sound + slow + doubtful
+        return sound + slow + doubtful + failing
 
     def read(self, index: int, offset: int, length: int) -> asyncio.Future[Buffer]:
         started = time.monotonic()
@@ -90,7 +91,8 @@ class RemoteShards:
         typical[size] = 0.95 * typical.get(size, seconds) + 0.05 * seconds
 
     def _failed(self, index: int, problem: Problem, message: str) -> None:
-        if problem in (Problem.MISSING, Problem.IO):
+        # The errors of a disk that fails as a whole say nothing of this shard.
+        if problem in (Problem.MISSING, Problem.IO) and self._links[index].online:
             self.damaged(index, message)
         else:
             self._problems[index] = message

@@ -89,7 +89,7 @@ class _Planner:
 
     def spread(self) -> None:
         spares = [disk for disk in self._disks.values() if disk.eager]
-        least: dict[int, tuple[int, int]] = {}
+        least: dict[int, tuple[int, int, int]] = {}
         for piece in list(self._pieces.values()):
             width = len(piece.disks)
             if width not in least:

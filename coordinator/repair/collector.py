@@ -11,11 +11,12 @@ from coordinator.disks import Membership
 from coordinator.objects.store import Store
 from coordinator.pool.link import DiskLink
 from coordinator.throttle import Throttle
-from raidpoly.messages import Mark, NodeError
+from raidpoly.messages import Mark, NodeError, Problem
 
 log = logging.getLogger(__name__)
 
 TOMBSTONES_PER_COMMIT = 128
+RETRY_SECONDS = 10.0
 
 
 class Collector:
@@ -50,23 +51,32 @@ class Collector:
 
     async def _collect(self, link: DiskLink, before: float) -> None:
         store, catalog = self._store, self._store.catalog
+        if link.stuck_garbage and not await catalog.read(garbage.is_stuck, link.id):
+            link.stuck_garbage = None
         while await catalog.read(garbage.is_due, link.id, before):
             if link.row.membership is Membership.REMOVED:
                 await catalog.write(garbage.forget_disk, link.id)
                 return
-            if not link.online or store.pool.outdated_by:
+            if not link.online or link.read_only or store.pool.outdated_by:
                 return
             started = time.monotonic()
             names, mark = await catalog.write(_claim, link.id, before, store.readers.in_use)
             if not names:
                 return
             try:
-                await link.delete(names, mark)
+                answer = await link.delete(names, mark)
             except NodeError as error:
                 log.warning("cannot collect garbage on %s", link.describe(str(error)))
+                if error.problem in (Problem.IO, Problem.FULL):
+                    link.stuck_garbage = str(error)
                 return
-            await catalog.write(garbage.collected, link.id, names, mark)
-            self.collected_shards += len(names)
+            gone = set(names).difference(answer.kept)
+            await catalog.write(garbage.collected, link.id, gone, mark)
+            if answer.kept:
+                log.warning("cannot remove a shard from %s", link.describe(answer.reason))
+                link.stuck_garbage = answer.reason
+                await catalog.write(garbage.put_off, link.id, answer.kept, RETRY_SECONDS)
+            self.collected_shards += len(gone)
             await self._throttle.pause(time.monotonic() - started)
 
 

@@ -9,6 +9,9 @@ from coordinator.health import margin
 from coordinator.layout import Layout
 from coordinator.placement import choose_disks
 
+# A disk that is away may only be rebooting. One whose I/O fails for this long is not.
+FAILING_GRACE_SECONDS = 15.0
+
 
 def wanted_layout(layout: Layout, disks: Disks, grace_seconds: float) -> Layout:
     """The best layout that can be reached now. Equal to `layout` when there is nothing to do.
@@ -27,7 +30,7 @@ def wanted_layout(layout: Layout, disks: Disks, grace_seconds: float) -> Layout:
             if disk.failing_writes or not _takes(disk, layout):
                 homeless.append(index)
         elif not disk.online and (
-            disk.offline_seconds >= grace_seconds or margin(layout, disks) <= 0
+            disk.offline_seconds >= _grace(disk, grace_seconds) or margin(layout, disks) <= 0
         ):
             homeless.append(index)
     if homeless:
@@ -89,8 +92,12 @@ def work_order(
     return sorted(due, key=urgency)
 
 
+def _grace(disk: DiskView, grace_seconds: float) -> float:
+    return min(grace_seconds, FAILING_GRACE_SECONDS) if disk.failing else grace_seconds
+
+
 def _takes(disk: DiskView, layout: Layout) -> bool:
-    return not disk.lagging and (disk.counts if layout.record else disk.writable)
+    return not disk.lagging and (disk.takes_records if layout.record else disk.writable)
 
 
 def _counts(disks: Disks, disk: str | None) -> bool:

@@ -1,16 +1,20 @@
 """A node's hold on a disk's marker."""
 
+import contextlib
 import errno
 import fcntl
 import logging
 import os
 from pathlib import Path
 
+from nodes.disk.uncached import open_uncached, read_uncached
 from raidpoly import redundant_file
+from raidpoly.devices import device_name, file_system_name
 from raidpoly.durability import sync_directory
 from raidpoly.shards.directory import DiskError
 from raidpoly.shards.log_file import LOG
 from raidpoly.shards.marker import FORMAT, MARKER, Marker, draft_marker, read_marker, write_label
+from raidpoly.shards.sectors import SECTOR_BYTES
 
 log = logging.getLogger(__name__)
 
@@ -35,8 +39,12 @@ class Identity:
         self._path = str(root / MARKER)
         self._locks: list[int] = []
         self._files = {self._lock(root / MARKER)}
+        status = os.fstat(self._locks[0])
+        device, self.changed_ns = status.st_dev, status.st_ctime_ns
+        self.device, self.file_system = device_name(device), file_system_name(device)
 
     def close(self) -> None:
+        """Drops the lock. Whether the disk is in place can still be asked."""
         while self._locks:
             os.close(self._locks.pop())
 
@@ -48,13 +56,29 @@ class Identity:
         if not in_place:
             raise OSError(errno.ENODEV, "the disk is gone from its directory")
 
+    def read_through(self) -> None:
+        """Raises unless some sector of the marker can be read from the medium."""
+        descriptor = open_uncached(self._path)
+        try:
+            for sector in reversed(range(redundant_file.COPIES)):
+                try:
+                    if read_uncached(descriptor, SECTOR_BYTES, sector * SECTOR_BYTES):
+                        return
+                except OSError:
+                    if not sector:
+                        raise
+        finally:
+            os.close(descriptor)
+
     def mend(self) -> None:
         """Rewrite a marker that is damaged or of format 1.
 
         A release that does not know the log refuses the disk from then on.
         """
         self.require_in_place()
-        fields, intact, _ = redundant_file.read(self._root / MARKER)
+        fields, intact = None, False
+        with contextlib.suppress(OSError):
+            fields, intact, _ = redundant_file.read(self._root / MARKER)
         if not intact:
             self.rewrite(self.marker)
             log.warning("%s was %s", self._path, "mended" if fields else "written in format 2")

@@ -15,10 +15,11 @@ from typing import TypeVar
 
 from nodes import caller
 from nodes.disk.log_index import IndexDamagedError, LogIndex
+from nodes.disk.log_reader import Payloads, read_entries
 from nodes.disk.log_writer import FILE_BYTES, LogWriter, NewEntry
 from nodes.disk.space import is_shortage
 from raidpoly.shards.log_file import (
-    FRAME_BYTES,
+    LOG,
     PREAMBLE,
     Entry,
     Kind,
@@ -42,6 +43,8 @@ CATCH_UP_SECONDS = 3.0
 UNREADABLE_SECONDS = 30.0
 # Less than the ballast, so that compaction gets on where no byte is free.
 MOVE_STEP_BYTES = 256 << 10
+# The newest files are asked for the marks. More than one, since any may be damaged or empty.
+MARKED_FILES = 4
 LEAST_WASTE_BYTES = 64 << 10
 _PAGE = 512
 # Stands among the unscanned files until their folder has been listed.
@@ -51,9 +54,9 @@ _UNLISTED = 0
 class ShardLog:
     """Thread-safe. Reads never wait for an fsync of the log."""
 
-    def __init__(self, root: Path) -> None:
-        self.losses = 0
-        """Grows whenever the log is found to lack entries that it may have had."""
+    def __init__(self, root: Path, on_loss: Callable[[], None]) -> None:
+        """`on_loss` is called whenever the log may lack entries that it once had."""
+        self._on_loss = on_loss
         self._root = str(root)
         self._write_lock = threading.RLock()
         # Guards the index, and keeps an entry in its place while it is being read.
@@ -64,7 +67,26 @@ class ShardLog:
         self._unreadable: dict[int, float] = {}
         """Since when each of these files has had read errors."""
         self._unerased: set[Entry] = set()
-        self._load_index(afresh=False)
+        self._folder_time_ns = 0
+        self._index = LogIndex(root)
+        with contextlib.suppress(OSError):  # Then the first call that needs the index tries again.
+            self._using_index(self._compare_files)
+
+    def let_go(self) -> None:
+        """Close every file until it is needed again, so that the drive can be unmounted."""
+        if self._write_lock.acquire(blocking=False):
+            try:
+                with self._index_lock:
+                    self._writer.close_file()
+                    self._index.let_go()
+            finally:
+                self._write_lock.release()
+
+    def look_for_lost_files(self) -> None:
+        """Costs one call while no file has come or gone."""
+        if os.stat(f"{self._root}/{LOG}").st_mtime_ns != self._folder_time_ns:
+            with self._write_lock, self._index_lock:
+                self._using_index(self._compare_files)
 
     def close(self) -> None:
         with self._write_lock, self._index_lock:
@@ -86,12 +108,23 @@ class ShardLog:
             raise found
         return found
 
-    def get_many(self, names: Sequence[bytes]) -> dict[bytes, bytes | OSError]:
+    def get_many(self, names: Sequence[bytes], *, uncached: bool = False) -> Payloads:
         """A name that is left out is absent only once `require_complete` has passed.
 
         A damaged payload is given as it is: the other shards may mend it column by column.
         """
-        return self._using_index(lambda: self._read(names))
+
+        def read() -> Payloads:
+            with self._index_lock:
+                entries = self._index.find(names)
+            found = read_entries(self._root, entries.values(), uncached=uncached)
+            if doubtful := [name for name in entries if not isinstance(found.get(name), bytes)]:
+                with self._index_lock:  # They may have been moved meanwhile. Now they cannot be.
+                    moved = [e for n, e in self._index.find(doubtful).items() if e != entries[n]]
+                    found |= read_entries(self._root, moved, uncached=uncached)
+            return found
+
+        return self._using_index(read)
 
     def names_after(self, after: bytes, limit: int) -> list[bytes]:
         def page() -> list[bytes]:
@@ -106,7 +139,7 @@ class ShardLog:
 
         def current() -> dict[bytes, int]:
             with self._write_lock:
-                for file in sorted(self._unscanned)[-2:]:
+                for file in sorted(self._unscanned)[-MARKED_FILES:]:
                     self._scan(file)
                 return dict(self._index.marks)
 
@@ -161,11 +194,28 @@ class ShardLog:
 
         self._using_index(remove)
 
-    def ensure_a_file(self) -> None:
+    def ensure_a_file(self, *, had_one: bool) -> None:
         """So that a log with no files is known to have lost them."""
         with self._write_lock:
+            self.marks()  # Lists the folder, if that has failed so far.
             if not self._writer.newest_file:
+                if had_one:
+                    self.note_gap()
                 self.put([], {})
+
+    def note_gap(self) -> None:
+        """Entries are lost. An empty file says so to any reader, as one that was cut would."""
+        with self._write_lock:
+            self._unscanned[self._writer.leave_empty_file()] = len(PREAMBLE)
+
+    def has_gaps(self) -> bool:
+        """Whether entries may have been lost since `verify` last ran."""
+
+        def look() -> bool:
+            with self._index_lock:
+                return bool(self._unreadable) or self._index.has_gaps()
+
+        return self._using_index(look)
 
     def catch_up(self) -> bool:
         """Scan one file that the index is behind. Returns whether there was one."""
@@ -219,82 +269,46 @@ class ShardLog:
                 if self._index is index:
                     log.warning("%s: %s, and is being made anew", self._root, error.strerror)
                     index.close()
-                    self._load_index(afresh=True)
+                    self._writer.close_file()
+                    self._unscanned = {_UNLISTED: 0}
+                    self._index = LogIndex(Path(self._root), afresh=True)
                     _raise_marks(self._index.marks, index.marks.items())
+                    self._compare_files()
             return work()
 
-    def _load_index(self, *, afresh: bool) -> None:
-        self._writer.close_file()
-        try:
-            self._index = LogIndex(Path(self._root), afresh=afresh)
-            self._compare_files()
-        except IndexDamagedError:
-            if afresh:
-                raise
-            self._load_index(afresh=True)
-
     def _compare_files(self) -> None:
-        index, self._unscanned = self._index, {_UNLISTED: 0}
+        index = self._index
+        self._unscanned[_UNLISTED] = 0
+        with contextlib.suppress(FileNotFoundError):
+            self._folder_time_ns = os.stat(f"{self._root}/{LOG}").st_mtime_ns
+        if index.is_new:  # It cannot tell whether a file is missing.
+            index.is_new = False
+            self._on_loss()
         for file, size in log_file_sizes(self._root):
             self._writer.newest_file = max(self._writer.newest_file, file)
             state = index.state_of(file)
             if state and size < state.size:
-                self.losses += 1
-            if state is None or size != state.size:
+                self._on_loss()
+            if (state is None or size != state.size) and file not in self._unreadable:
                 is_longer = state is not None and size > state.size
                 self._unscanned[file] = state.scanned if state and is_longer else len(PREAMBLE)
         after = 0
         while files := index.saved_files_after(after, _PAGE):
             after = files[-1]
             for file in files:
-                if not os.path.lexists(log_file(self._root, file).path):
-                    self.losses += 1
+                if index.state_of(file) and not os.path.lexists(log_file(self._root, file).path):
+                    self._on_loss()
                     index.forget_file(file)
+                    with contextlib.suppress(OSError):
+                        self.note_gap()
         del self._unscanned[_UNLISTED]
 
     def _unreadable_seconds(self) -> float:
         return time.monotonic() - max(list(self._unreadable.values()), default=0.0)
 
-    def _read(self, names: Sequence[bytes]) -> dict[bytes, bytes | OSError]:
-        results: dict[bytes, bytes | OSError] = {}
-        descriptors: dict[int, int] = {}
-        with self._index_lock:
-            try:
-                for name, entry in self._index.find(names).items():
-                    try:
-                        if (payload := self._read_entry(entry, descriptors)) is not None:
-                            results[name] = payload
-                    except OSError as error:
-                        results[name] = error
-            finally:
-                for descriptor in descriptors.values():
-                    os.close(descriptor)
-        return results
-
-    def _read_entry(self, entry: Entry, descriptors: dict[int, int]) -> bytes | None:
-        """None if it was erased or its file has gone. The caller closes the descriptors."""
-        file = log_file(self._root, entry.file)
-        if entry.file not in descriptors:
-            try:
-                descriptors[entry.file] = os.open(file.path, os.O_RDONLY)
-            except FileNotFoundError:
-                return None
-        stored = os.pread(descriptors[entry.file], entry.size, entry.offset)
-        kind = file.kind_of(entry, stored)
-        if kind is None and len(stored) >= FRAME_BYTES:
-            raise OSError(errno.EBADMSG, "the shard's entry in the log is damaged")
-        return stored[FRAME_BYTES : FRAME_BYTES + entry.length] if kind == Kind.SHARD else None
-
     def _is_intact(self, entry: Entry) -> bool:
-        descriptors: dict[int, int] = {}
-        try:
-            payload = self._read_entry(entry, descriptors)
-            return payload is not None and is_intact(entry, payload)
-        except OSError:
-            return False
-        finally:
-            for descriptor in descriptors.values():
-                os.close(descriptor)
+        payload = read_entries(self._root, [entry]).get(entry.name)
+        return isinstance(payload, bytes) and is_intact(entry, payload)
 
     def _append(self, entries: list[NewEntry], marks: Marks) -> list[Entry]:
         """Returns the shards among them, for the caller to enter in the index."""
@@ -380,15 +394,17 @@ class ShardLog:
                 state = self._index.edit(file)
                 # With a size that is one too low, the next start scans the file again.
                 state.size = scan.size - bool(failure)
+                is_new_gap = scan.has_gaps and not failure and not state.has_gaps
+                state.has_gaps |= is_new_gap
                 state.scanned = len(PREAMBLE) if failure else min(scan.end, scan.size)
         if not failure:
             self._unreadable.pop(file, None)
         elif file not in self._unreadable:
             log.error("cannot read all of %s: %s", log_file(self._root, file).path, failure)
             self._unreadable[file] = time.monotonic()
-            self.losses += 1
-        if scan and scan.has_gaps and not failure:
-            self.losses += 1
+            self._on_loss()
+        if scan and is_new_gap:
+            self._on_loss()
         self._unscanned.pop(file, None)
         return scan
 

@@ -24,13 +24,14 @@ CREATE TABLE IF NOT EXISTS shards (
     name BLOB PRIMARY KEY, file INTEGER, offset INTEGER, length INTEGER, crc INTEGER
 ) WITHOUT ROWID;
 CREATE TABLE IF NOT EXISTS files (
-    id INTEGER PRIMARY KEY, scanned INTEGER, size INTEGER, live INTEGER
+    id INTEGER PRIMARY KEY, scanned INTEGER, size INTEGER, live INTEGER, has_gaps INTEGER
 );
 CREATE TABLE IF NOT EXISTS marks (writer BLOB PRIMARY KEY, sequence INTEGER) WITHOUT ROWID;
 """
 _SETTINGS = (
     "PRAGMA locking_mode = EXCLUSIVE; PRAGMA journal_mode = TRUNCATE; PRAGMA cache_size = -1024;"
 )
+_REFUSALS = apsw.FullError, apsw.ReadOnlyError, apsw.CantOpenError, apsw.IOError, OSError
 
 
 class IndexDamagedError(OSError):
@@ -46,6 +47,7 @@ class FileState:
     """The file's size at that time."""
     live: int = 0
     """Bytes in the entries that the index points to."""
+    has_gaps: bool = False
 
 
 class LogIndex:
@@ -55,12 +57,26 @@ class LogIndex:
         self._shards: dict[bytes, Entry | None] = {}
         self._files: dict[int, FileState | None] = {}
         self._path = root / LOG / INDEX
-        self._db = self._open(afresh)
-        self.marks: dict[bytes, int] = dict(self._query("SELECT writer, sequence FROM marks"))
+        self.marks: dict[bytes, int] = {}
+        self.is_new = True
+        self._connection: apsw.Connection | None = self._open(afresh)
 
     def close(self) -> None:
+        db, self._connection = self._connection, None
         with contextlib.suppress(apsw.Error):
-            self._db.close()
+            if db:
+                db.close()
+
+    def let_go(self) -> None:
+        """Close the file, if it is the one on the disk, until the next query."""
+        if self._connection and self._connection.filename:
+            self.close()
+
+    @property
+    def _db(self) -> apsw.Connection:
+        if self._connection is None:
+            self._connection = self._connect()
+        return self._connection
 
     def find(self, names: Sequence[bytes]) -> dict[bytes, Entry]:
         found, others = {}, []
@@ -109,7 +125,7 @@ class LogIndex:
     def state_of(self, file: int) -> FileState | None:
         if file in self._files:
             return self._files[file]
-        rows = self._query("SELECT scanned, size, live FROM files WHERE id = ?", [file])
+        rows = self._query("SELECT scanned, size, live, has_gaps FROM files WHERE id = ?", [file])
         return FileState(*rows[0]) if rows else None
 
     def edit(self, file: int) -> FileState:
@@ -119,6 +135,10 @@ class LogIndex:
 
     def forget_file(self, file: int) -> None:
         self._files[file] = None
+
+    def has_gaps(self) -> bool:
+        saved = (file for (file,) in self._query("SELECT id FROM files WHERE has_gaps"))
+        return any((s := self.state_of(file)) and s.has_gaps for file in [*saved, *self._files])
 
     def saved_files_after(self, after: int, limit: int) -> list[int]:
         query = "SELECT id FROM files WHERE id > ? ORDER BY id LIMIT ?"
@@ -145,7 +165,7 @@ class LogIndex:
         """A disk that refuses this loses nothing: the changes stay in memory while they are few."""
         try:
             self._write_changes()
-        except (apsw.FullError, apsw.ReadOnlyError, apsw.CantOpenError, apsw.IOError) as error:
+        except _REFUSALS as error:
             if len(self._shards) >= SAVE_AT_CHANGES:
                 log.warning("cannot write %s, and keeps a temporary one: %s", self._path, error)
                 self._move_to_temporary_file()
@@ -166,7 +186,7 @@ class LogIndex:
                 "DELETE FROM files WHERE id = ?", [(f,) for f, state in files if not state]
             )
             db.executemany(
-                "INSERT OR REPLACE INTO files VALUES (?, ?, ?, ?)",
+                "INSERT OR REPLACE INTO files VALUES (?, ?, ?, ?, ?)",
                 [(file, *astuple(state)) for file, state in files if state],
             )
             db.executemany("INSERT OR REPLACE INTO marks VALUES (?, ?)", list(self.marks.items()))
@@ -182,7 +202,7 @@ class LogIndex:
                     insert = f"INSERT INTO {table} VALUES ({','.join('?' * width)})"
                     temporary.executemany(insert, self._db.execute(f"SELECT * FROM {table}"))
             self.close()
-            self._db = temporary
+            self._connection = temporary
             self._write_changes()
         except apsw.Error as error:
             raise IndexDamagedError(error) from None
@@ -190,8 +210,12 @@ class LogIndex:
     def _open(self, afresh: bool) -> apsw.Connection:
         if not afresh:
             try:
+                with contextlib.closing(self._connect()) as db:
+                    self.marks = dict(db.execute("SELECT writer, sequence FROM marks"))
+                    self.is_new = not db.execute("SELECT 1 FROM files LIMIT 1").fetchall()
                 return self._connect()
             except (apsw.Error, OSError, UnicodeError) as error:
+                self.marks, self.is_new = {}, True
                 if self._path.exists():
                     log.warning("%s is unusable, and is made anew: %s", self._path, error)
         try:

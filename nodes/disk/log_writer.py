@@ -76,14 +76,22 @@ class LogWriter:
         return placed
 
     def require_in_place(self) -> None:
-        """What is written to a file that was removed or swapped is lost."""
+        """What is written to a file that was removed, swapped or cut is lost."""
         if self._descriptor is None:
             return
         with contextlib.suppress(FileNotFoundError):
             path = log_file(self._root, self.newest_file).path
-            if os.path.samestat(os.stat(path), os.fstat(self._descriptor)):
+            status = os.stat(path)
+            if os.path.samestat(status, os.fstat(self._descriptor)) and status.st_size >= self.size:
                 return
         raise OSError(errno.ENODEV, "the disk's log is gone from its directory")
+
+    def leave_empty_file(self) -> int:
+        self.close_file()
+        self._create()
+        self.close_file()
+        sync_directory(f"{self._root}/{LOG}")
+        return self.newest_file
 
     def sync(self, file_id: int) -> None:
         """What a killed process left may be in the cache alone, and must not be relied on yet."""

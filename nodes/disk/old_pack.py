@@ -33,7 +33,7 @@ class OldPack:
     """Thread-safe.
 
     A sound pack shrinks as its rows leave, so converting it takes next to no free space. A damaged
-    one is never written to: it is read page by page, and kept under another name in the end.
+    one is read page by page, and kept under another name in the end, less only the deleted rows.
     """
 
     def __init__(self, root: Path) -> None:
@@ -42,7 +42,7 @@ class OldPack:
         self._lock = threading.RLock()
         self._examining = threading.Lock()
         self._examined = threading.Event()
-        self._is_retired = False
+        self._is_retired = self._is_closed = False
         self._db: sqlite3.Connection | None = None
         self._rows: PackRows | None = None
         self._moved_up_to = b""
@@ -56,6 +56,16 @@ class OldPack:
                 if source:
                     source.close()
             self._db = self._rows = None
+            self._is_closed = True
+
+    def let_go(self) -> None:
+        """Close the pack until the next read, so that the drive can be unmounted."""
+        with self._lock:
+            if self._rows:
+                self._rows.pages.close()
+            elif self._db:
+                self._db.close()
+                self._db = None
 
     def examine(self) -> None:
         """Read the whole file. Until then, what is not found may still be there."""
@@ -147,9 +157,10 @@ class OldPack:
         with self._lock:
             if self._rows is None:
                 self._delete_rows(names, DELETE_ROWS)
+            elif self._is_damaged:
+                self._rows.erase(names)
             elif any(self._rows.holds(name) for name in names):
-                # A restart would bring the shard back.
-                raise OSError(errno.EBUSY, f"its damaged {PACK} has yet to be converted")
+                raise OSError(errno.EIO, f"{PACK} cannot be opened for writing")
 
     def retire(self) -> bool:
         """Once `next_rows` gives none. False if more of the pack has become readable."""
@@ -181,6 +192,11 @@ class OldPack:
     @property
     def is_damaged(self) -> bool:
         return self._is_damaged
+
+    @property
+    def has_gaps(self) -> bool:
+        rows = self._rows
+        return rows is not None and (rows.pages.has_gaps or rows.pages.failure is not None)
 
     def _is_worth_another_try(self) -> bool:
         """Whether pages are being read only because of a full, read-only or failing disk."""
@@ -243,11 +259,13 @@ class OldPack:
     def _select(self, query: str, *values: object) -> list[tuple]:  # type: ignore[type-arg]
         """No rows after a failure, which `require_complete` then reports."""
         with self._lock, contextlib.suppress(OSError), self._errors():
-            return self._db.execute(query, values).fetchall() if self._db else []
+            is_open = self._db or (self._rows is None and not self._is_closed and self._connect())
+            return self._db.execute(query, values).fetchall() if is_open and self._db else []
         return []
 
     def _delete_rows(self, names: Sequence[bytes], at_once: int) -> None:
         with self._errors():
+            self._connect()
             if (db := self._db) is None:
                 raise OSError(errno.EIO, f"{PACK} cannot be opened")
             for batch in batched(names, at_once):
@@ -281,7 +299,15 @@ class OldPack:
             raise OSError(errno.EIO, f"{PACK}: {error}") from None
 
 
+def kept_packs(root: Path) -> int:
+    """The bytes in damaged packs that were set aside."""
+    with contextlib.suppress(OSError):
+        return sum(path.stat().st_size for path in root.glob(f"{PACK}.damaged-*"))
+    return 0
+
+
 def _may_open(root: Path) -> bool:
     """SQLite destroys a write-ahead log that it does not like, so that is checked first."""
-    with contextlib.closing(PackPages(root)) as pages:
+    with contextlib.suppress(OSError), contextlib.closing(PackPages(root)) as pages:
         return pages.has_sound_wal and pages.header.startswith(_HEADER)
+    return False

@@ -5,9 +5,11 @@ import ctypes
 import os
 import tempfile
 import threading
+import time
 from pathlib import Path
 
 from nodes import caller
+from nodes.disk.uncached import open_uncached
 from raidpoly.durability import sync_directory, sync_file
 from raidpoly.shards.directory import INCOMING, shard_path
 
@@ -59,9 +61,10 @@ class ShardFiles:
 
     def discard_drafts(self) -> None:
         """Those that an earlier process left."""
-        for leftover in (self._root / INCOMING).glob("*"):
-            with contextlib.suppress(OSError):
-                leftover.unlink()
+        with contextlib.suppress(OSError):
+            for leftover in (self._root / INCOMING).glob("*"):
+                with contextlib.suppress(OSError):
+                    leftover.unlink()
 
     def begin(self) -> Draft:
         (self._root / INCOMING).mkdir(exist_ok=True)
@@ -72,6 +75,8 @@ class ShardFiles:
         path = shard_path(self._root, name)
         folder = os.path.dirname(path)
         if folder not in self._synced_folders or not os.path.isdir(folder):
+            if os.path.isfile(folder):  # As a file system's check may leave it.
+                os.rename(folder, f"{folder}.damaged-{time.time_ns()}")
             os.makedirs(folder, exist_ok=True)
             sync_directory(os.path.dirname(folder))
             sync_directory(self._root)
@@ -84,15 +89,16 @@ class ShardFiles:
     def holds(self, name: bytes) -> bool:
         return os.path.exists(shard_path(self._root, name))
 
-    def open(self, name: bytes) -> int:
-        return os.open(shard_path(self._root, name), os.O_RDONLY)
+    def open(self, name: bytes, *, uncached: bool) -> int:
+        path = shard_path(self._root, name)
+        return open_uncached(path) if uncached else os.open(path, os.O_RDONLY)
 
     def delete(self, names: list[bytes]) -> None:
         with self._rename_lock:  # A rename that has begun comes before this delete.
             paths = [shard_path(self._root, name) for name in names]
         folders = set()
         for path in paths:
-            with contextlib.suppress(FileNotFoundError):
+            with contextlib.suppress(FileNotFoundError, NotADirectoryError):
                 os.unlink(path)
                 folders.add(os.path.dirname(path))
         for folder in folders:

@@ -11,6 +11,7 @@ T = TypeVar("T")
 
 # Shards leave this much free, so that a full disk can still take the record of a delete.
 RESERVE_BYTES = 32 << 20
+RESERVE_INODES = 8
 # Given up when something else has filled the file system. Records may use up the first, so the
 # second is kept for the work that frees space.
 RECORD_BALLAST, DELETE_BALLAST = "ballast", "ballast-for-deletes"
@@ -29,6 +30,10 @@ class Space:
         """Total and free bytes, the reserve included."""
         stats = os.statvfs(self._root)
         return stats.f_blocks * stats.f_frsize, stats.f_bavail * stats.f_frsize
+
+    def lacks_inodes(self) -> bool:
+        stats = os.statvfs(self._root)
+        return stats.f_files > 0 and stats.f_favail < RESERVE_INODES
 
     def for_records(self, work: Callable[[], T]) -> T:
         return self._with_ballast(work, [RECORD_BALLAST])

@@ -37,7 +37,7 @@ node_option = click.option("--node", metavar="NAME", help="The node that has DIR
 
 @click.group()
 def disk() -> None:
-    """List, add, drain, replace and remove disks, while the cluster serves.
+    """List, add, drain, replace, release and remove disks, while the cluster serves.
 
     A DISK is given by its id, its first four or more digits, its directory, or NODE:DIRECTORY.
     """
@@ -115,6 +115,25 @@ def replace(
         node, directory = successor.node, successor.path
     job = admin.post("disk/replace", Job, disk=old.id, path=directory, node=node)
     finish_removal(admin, job, f"disk {old.id}", as_json)
+
+
+@disk.command()
+@disk_argument
+@click.option("--cancel", is_flag=True, help="Use the disk again, without unmounting it.")
+@json_option
+@pass_admin
+def release(admin: Admin, name: str, cancel: bool, as_json: bool) -> None:
+    """Let go of a disk, so that its drive can be unmounted. Nothing on it is changed.
+
+    It is used again by itself once it has been unmounted and mounted, or its node restarts.
+    """
+    found = admin.post("disk/release", Disk, disk=_find(admin, name).id, cancel=cancel)
+    if as_json:
+        print_json(found)
+    elif cancel:
+        echo(f"Disk {found.id} is {found.condition}.")
+    else:
+        echo(f"Disk {found.id} is released. You can unmount {safe(found.path)} now.")
 
 
 @disk.command()

@@ -13,6 +13,7 @@ from raidpoly.cli.output import echo, paint, print_json, safe, warn
 from raidpoly.cli.status import headline
 from raidpoly.client.admin import Admin
 from raidpoly.client.connection import local_connection
+from raidpoly.devices import sharing_a_device
 from raidpoly.local import disks
 from raidpoly.local.home import Home, HomeError
 from raidpoly.local.launcher import LocalCluster
@@ -129,7 +130,7 @@ def _warn_of(home: Home, earlier_port: int | None, report: Status) -> None:
                 f"Disk {disk.id} is missing from {disk.path}. Mount it, or if it is dead, "
                 f"run: raidpoly disk replace {disk.id} NEW_DIR"
             )
-    for group in disks.sharing_a_device(disk.path for disk in present):
+    for group in sharing_a_device(disk.path for disk in present):
         names = f"All {len(group)} disks" if len(group) == len(config.disks) else ", ".join(group)
         warn(
             f"{names} share one physical device, and will be lost together if it fails. "

@@ -127,9 +127,6 @@ def _print_recovery(report: RecoverReport) -> None:
         _print_losses(report)
     for disk in report.missing_disks:
         warn(f"{disk}. Bring it back, or run: raidpoly disk replace")
-    if not report.conclusive:
-        text = "Too few disks were read to know that nothing is missing."
-        echo(paint(f"{text} Bring more back, and recover again.", "red"))
 
 
 def _metadata(record: ObjectRecord) -> RescuedObject:
@@ -184,6 +181,9 @@ def _print_outcome(report: SurveyReport, verb: str) -> None:
 
 
 def _print_losses(report: SurveyReport) -> None:
+    if not report.conclusive:
+        text = "Too few disks were read in full to know that nothing is missing."
+        echo(paint(f"{text} If there are others, add them and try again.", "red"))
     if report.unreadable_records:
         records = count_text(report.unreadable_records, "record")
         echo(paint(f"Could not read {records}: objects may be missing or out of date.", "red"))

@@ -30,7 +30,9 @@ def repair(admin: Admin, discard_strays: bool, as_json: bool) -> None:
         print_json(report)
     else:
         print_repair(report)
-    click.get_current_context().exit(int(bool(report.degraded_segments or report.losses)))
+    click.get_current_context().exit(
+        int(bool(report.degraded_segments or report.losses or report.disk_errors))
+    )
 
 
 def run_repair(admin: Admin, *, discard_strays: bool = False) -> RepairReport:
@@ -47,6 +49,8 @@ def print_repair(report: RepairReport) -> None:
     if report.mended_segments:
         mended = count_text(report.mended_segments, "segment")
         echo(f"Mended {mended}, writing {size_text(report.written_bytes)}.")
+    for error in report.disk_errors:
+        echo(f"{paint('Could not look through', 'yellow', bold=True)} {safe(error)}")
     if report.losses:
         echo(paint("These bytes cannot be mended. Their shards are kept.", "red", bold=True))
         rows = [
@@ -62,6 +66,8 @@ def print_repair(report: RepairReport) -> None:
         if report.last_error:
             echo(safe(report.last_error))
         echo("Bring offline disks back, or run: raidpoly disk replace")
+    elif report.disk_errors:
+        echo("Check those disks, and repair again. See: raidpoly status")
     else:
         nothing = "" if report.mended_segments else "Nothing needed repair. "
         echo(nothing + paint("Every object is fully protected.", "green"))

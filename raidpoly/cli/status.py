@@ -28,6 +28,9 @@ COLORS = {
     "lagging": "yellow",
     "full": "yellow",
     "offline": "red",
+    "read-only": "yellow",
+    "checking": "yellow",
+    "failing": "red",
 }
 
 
@@ -57,7 +60,7 @@ def _print(report: Status, endpoint: str) -> None:
     if disks:
         echo()
         print_disks(disks)
-    notes = [(f"{d.node}, disk {d.id}:", d.problem) for d in disks if d.problem]
+    notes = [(f"{d.node}, disk {d.id}:", note) for d in disks if (note := _note_on(d))]
     served = {disk.node for disk in disks}
     notes += [
         (f"{node.name}:", "has no disks" if node.online else "is offline")
@@ -72,6 +75,23 @@ def _print(report: Status, endpoint: str) -> None:
         echo(f"{paint(heading, 'yellow')} {safe(text)}")
 
 
+def _note_on(disk: Disk) -> str:
+    sentences = []
+    if cause := disk.cause or disk.problem:
+        sentences.append(f"{disk.condition} ({cause.removesuffix('.')}).")
+    if disk.behind:
+        sentences.append("It may have lost shards that it had acknowledged, and is being checked.")
+    if disk.last_error and not cause:
+        sentences.append(f"Its latest error was: {disk.last_error}.")
+    return " ".join([*sentences, disk.next_step or ""]).strip()
+
+
+def _state_of(disk: Disk) -> str:
+    if disk.condition in ("read-only", "failing"):
+        return disk.condition
+    return "checking" if disk.behind and disk.state != "offline" else disk.state
+
+
 def _facts(report: Status, endpoint: str) -> list[tuple[str, str]]:
     objects = count_text(sum(bucket.objects for bucket in report.buckets), "object")
     size = size_text(sum(bucket.size_bytes for bucket in report.buckets))
@@ -84,8 +104,13 @@ def _facts(report: Status, endpoint: str) -> list[tuple[str, str]]:
     if left.disks is not None and left.disks >= 0:
         domains = [("disk", left.disks), ("node", left.nodes)]
         domains += [("zone", left.zones)] * any(node.zone for node in report.nodes)
+        domains += [("device", left.devices)] * ((left.devices or 0) < left.disks)
         losses = [count_text(count, name) for name, count in domains if count is not None]
         facts.append(("can lose", " or ".join(losses)))
+    facts.append(("writes", "accepted" if report.accepts_writes else "refused"))
+    if left.disks is not None:
+        when = time_text(report.verified_ns) if report.verified_ns else "not yet in full"
+        facts.append(("verified", when))
     if report.degraded_segments or report.degraded_records:
         segments = count_text(report.degraded_segments, "segment")
         facts.append(("degraded", f"{segments}, {count_text(report.degraded_records, 'record')}"))
@@ -107,23 +132,25 @@ def print_buckets(buckets: list[Bucket]) -> None:
 
 def print_disks(disks: list[Disk]) -> None:
     zoned = any(disk.zone for disk in disks)
+    troubled = any(disk.errors or disk.damaged_shards for disk in disks)
     rows = [
         [
             disk.node,
             *[disk.zone] * zoned,
             disk.id,
             Cell(
-                disk.state + ("" if disk.membership == "active" else f", {disk.membership}"),
-                COLORS[disk.state],
+                _state_of(disk) + ("" if disk.membership == "active" else f", {disk.membership}"),
+                COLORS[_state_of(disk)],
             ),
             size_text(disk.stored_bytes),
             "-" if disk.state == "offline" else size_text(disk.free_bytes),
+            *[f"{disk.errors:,}", f"{disk.damaged_shards:,}"] * troubled,
             disk.path,
         ]
         for disk in sorted(disks, key=_natural_order)
     ]
-    headings = ["node", *["zone"] * zoned, "disk", "state", "stored", "free", "path"]
-    print_table(headings, rows, right=["stored", "free"])
+    numbers = ["stored", "free", *["errors", "damaged"] * troubled]
+    print_table(["node", *["zone"] * zoned, "disk", "state", *numbers, "path"], rows, right=numbers)
 
 
 def _progress(change: Change) -> str:

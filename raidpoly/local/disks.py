@@ -1,7 +1,5 @@
 """Decides which directories may become a home's disks, and formats them."""
 
-import os
-from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
@@ -126,15 +124,6 @@ def is_present(config: Config, disk: LocalDisk) -> bool:
     return marker is not None and marker.is_of(config.cluster_id)
 
 
-def sharing_a_device(directories: Directories) -> list[list[str]]:
-    """The groups of directories that one failing device would take together."""
-    groups = defaultdict(list)
-    for directory in directories:
-        if os.path.isdir(directory):
-            groups[_device(os.stat(directory).st_dev)].append(str(directory))
-    return [group for group in groups.values() if len(group) > 1]
-
-
 def require_enough(count: int, profile: Profile) -> None:
     if count < profile.n:
         smaller = f", or choose --profile {count - 1}+1" if count > 1 else ""
@@ -142,14 +131,6 @@ def require_enough(count: int, profile: Profile) -> None:
             f"Profile {profile} needs {profile.n} disks, and there are {count}. "
             f"Give more directories{smaller}."
         )
-
-
-def _device(number: int) -> str:
-    """On Linux, partitions and volumes that rest on one drive count as that drive."""
-    path = Path(f"/sys/dev/block/{os.major(number)}:{os.minor(number)}").resolve()
-    while len(below := list(path.glob("slaves/*"))) == 1:
-        path = below[0].resolve()
-    return str(path.parent if (path / "partition").exists() else path)
 
 
 def _resolve(directories: Directories) -> list[Path]:

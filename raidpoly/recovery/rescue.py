@@ -45,7 +45,6 @@ async def rescue(
 
     with contextlib.closing(Survey(disks)) as survey:
         await survey.take(count_record)
-        report.unreadable_records = survey.unreadable_records
         report.warnings += [problem for disk in disks for problem in disk.problems]
         report.warnings += filter(None, [survey.newer_format])
         profiles = [Profile.parse(survey.cluster.profile)] if survey.cluster else []
@@ -79,16 +78,17 @@ def _judge_coverage(
     report.warnings += [
         f"Disk {m.disk} (last at {m.path} on {m.node}) was not given." for m in absent
     ]
-    if not profiles:
-        report.conclusive = False
-        return
     # A disk with no marker is one of the absent ones. Without the cluster's record, the profiles
     # say how many disks there must be.
     unnamed = sum(disk.marker is None for disk in disks)
     distinct = unnamed + len({disk.marker.disk for disk in disks if disk.marker})
-    unseen = len(absent) - unnamed if members else max(p.n for p in profiles) - distinct
-    unseen = max(0, unseen) + sum(bool(disk.problems) for disk in disks)
-    report.conclusive = unseen <= min(profile.m for profile in profiles)
+    widest = max((profile.n for profile in profiles), default=0)
+    not_given = max(0, len(absent) - unnamed if members else widest - distinct)
+    survey.doubtful_disks |= {disk.id for disk in disks if disk.problems}
+    fewest_copies = min((profile.record_quorum for profile in profiles), default=0)
+    report.unreadable_records = survey.unreadable_records(not_given, fewest_copies)
+    spare = min((profile.m for profile in profiles), default=-1)
+    report.conclusive = not_given + len(survey.doubtful_disks) <= spare
 
 
 def _objects(survey: Survey, target: Path, profiles: list[Profile]) -> Iterator[ObjectRecord]:

@@ -57,7 +57,9 @@ class Survey:
         self.disks = {disk.id: disk for disk in disks}
         self.problems: list[str] = []
         self.cluster: ClusterRecord | None = None
-        self.unreadable_records = 0
+        self.doubtful_disks: set[str] = set()
+        """Those that `problems` speaks of."""
+        self._unreadable: Counter[frozenset[str]] = Counter()
         self.newer_format: str | None = None
         """Set if that is why some records are unreadable."""
         self.highest_sequence = 0
@@ -77,6 +79,18 @@ class Survey:
                 self._enter(segment, content)
                 on_record()
         self._settle_membership()
+
+    def unreadable_records(self, absent_disks: int, fewest_copies: int) -> int:
+        """Those that may matter.
+
+        An acknowledged record has `fewest_copies`. One that cannot have had as many is the remnant
+        of a write that was cut off, or of a record that was deleted.
+        """
+        return sum(
+            count
+            for holders, count in self._unreadable.items()
+            if len(holders | self.doubtful_disks) + absent_disks >= fewest_copies
+        )
 
     def copies(self, segment: bytes) -> list[Copy]:
         query = "SELECT name, disk FROM shards WHERE name > ? AND name < ?"
@@ -128,6 +142,7 @@ class Survey:
                 )
         except RaidpolyError as error:
             self.problems.append(f"Cannot list all of {disk.describe()}: {error}")
+            self.doubtful_disks.add(disk.id)
 
     async def _read_record(self, segment: bytes) -> bytes | None:
         """The content that most of the intact footers vouch for."""
@@ -153,7 +168,7 @@ class Survey:
         try:
             sequence, record = decode_record(content or b"")
         except (FormatError, NewerFormatError) as error:
-            self.unreadable_records += 1
+            self._unreadable[frozenset(disk.id for _, disk in self.copies(segment))] += 1
             if isinstance(error, NewerFormatError):
                 self.newer_format = str(error)
             return

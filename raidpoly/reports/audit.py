@@ -116,6 +116,8 @@ class AuditReport(Struct, kw_only=True):
     unmended_shards: int = 0
     mixed: list[MixedSegment] = []
     unreachable: list[Unreachable] = []
+    disk_errors: list[Unreachable] = []
+    """Disks that answered, but could not list all that they hold."""
     inventories: list[Inventory] = []
     leftover_shards: int = 0
     """Left by a crash and due to be swept up. They are not findings."""

@@ -32,4 +32,6 @@ class RepairReport(Struct, kw_only=True):
     last_error: str = ""
     degraded_segments: int = 0
     """Data segments and records still short of full protection at the end."""
+    disk_errors: list[str] = []
+    """Why some working disks could not be looked through."""
     losses: list[Loss] = []

@@ -38,10 +38,12 @@ class SurveyReport(Struct, kw_only=True):
     unclaimed_segments: int = 0
     """No record speaks of these: unfinished uploads, or data whose deletion was under way."""
     warnings: list[str] = []
+    conclusive: bool = True
+    """False if so many disks were absent or damaged that objects may have gone unseen."""
 
     @property
     def whole(self) -> bool:
-        return not self.unsaved_objects and not self.unreadable_records
+        return self.conclusive and not self.unsaved_objects and not self.unreadable_records
 
 
 class RecoverReport(SurveyReport, kw_only=True):
@@ -51,19 +53,8 @@ class RecoverReport(SurveyReport, kw_only=True):
     missing_disks: list[str] = []
     profile: str | None = None
     """The cluster's default, as its disks recorded it."""
-    conclusive: bool = True
-    """False if so many disks were absent or unreadable that objects may have gone unseen."""
-
-    @property
-    def whole(self) -> bool:
-        return self.conclusive and super().whole
 
 
 class RescueReport(SurveyReport, kw_only=True):
     renamed: list[Renamed] = []
     """Objects whose keys cannot be paths under the target."""
-    conclusive: bool = True
-
-    @property
-    def whole(self) -> bool:
-        return self.conclusive and super().whole

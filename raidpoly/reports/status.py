@@ -21,6 +21,21 @@ class Disk(Struct, frozen=True, kw_only=True):
     stored_bytes: int
     free_bytes: int
     total_bytes: int
+    """Disks on one file system each show an equal part of it, as they do for `free_bytes`."""
+    condition: Literal["working", "read-only", "full", "failing", "gone"] = "working"
+    cause: str | None = None
+    next_step: str | None = None
+    behind: bool = False
+    """It came back with less than it had acknowledged, and counts for nothing until checked."""
+    device: str | None = None
+    """Equal for disks that one failing drive would take together."""
+    errors: int = 0
+    """Failed reads and writes, ever."""
+    last_error: str | None = None
+    damaged_shards: int = 0
+    """Found missing or damaged on it, ever."""
+    verified_ns: int | None = None
+    """When the latest audit or scrub that read all of it began."""
 
 
 class Node(Struct, frozen=True, kw_only=True):
@@ -44,13 +59,14 @@ class Survives(Struct, frozen=True, kw_only=True):
     disks: int | None
     nodes: int | None
     zones: int | None
+    devices: int | None = None
 
 
 class Status(Struct, frozen=True, kw_only=True):
     cluster: str
     health: Literal["healthy", "degraded", "critical"]
     summary: str
-    """One sentence."""
+    """A sentence or two."""
     warnings: list[str]
     profile: str
     """For new buckets."""
@@ -74,6 +90,10 @@ class Status(Struct, frozen=True, kw_only=True):
     """The simulated ones that are active."""
     catalog: Literal["sound", "damaged", "outdated"] = "sound"
     """Unless it is sound, nothing is served or deleted until `raidpoly recover` has run."""
+    accepts_writes: bool = True
+    """In every bucket."""
+    verified_ns: int | None = None
+    """Everything that is older has been read and checked since. None until it all has been."""
 
 
 class Shard(Struct, frozen=True, kw_only=True):

@@ -110,16 +110,18 @@ def verified_footer(name: bytes, size: int, read: Callable[[int, int], bytes]) -
         footer = read_footer(size, read)
     except FormatError:
         return None
-    if footer.name != name:
-        return None
-    segment, profile, index = ShardName.parse(name)
-    geometry = footer.geometry
+    return footer if footer.name == name and payload_matches(footer, read) else None
+
+
+def payload_matches(footer: Footer, read: Callable[[int, int], bytes]) -> bool:
+    """Reads the whole payload, in order."""
+    segment, profile, index = ShardName.parse(footer.name)
+    geometry, matches = footer.geometry, True
     for stripe in range(geometry.stripes):
         block = read(*geometry.span(range(stripe, stripe + 1)))
         digest = block_digest(segment, profile, index, stripe, block)
-        if digest != table_entry(footer.table, profile, index, stripe):
-            return None
-    return footer
+        matches &= digest == table_entry(footer.table, profile, index, stripe)
+    return matches
 
 
 def read_footer(size: int, read: Callable[[int, int], bytes]) -> Footer:

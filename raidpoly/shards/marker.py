@@ -14,7 +14,7 @@ import msgspec
 from raidpoly import redundant_file
 from raidpoly.durability import sync_directory, sync_file
 from raidpoly.errors import NewerFormatError
-from raidpoly.shards.directory import DiskError
+from raidpoly.shards.directory import SHARDS, DiskError
 from raidpoly.shards.log_file import LOG
 
 FORMAT = 2
@@ -27,6 +27,11 @@ _LABEL = re.compile(r"disk\.([0-9a-f]{12})\.(.+)")
 # Format 1 is this and nothing else, with a cluster's id in the gap and a disk's for the zeros.
 _OLD_START, _OLD_END = b'{"format":1,"cluster":"', b'","disk":"000000000000"}\n'
 _OLD_DISK = slice(-15, -3)
+
+
+class UnreadableMarkerError(DiskError):
+    def __init__(self, root: Path, error: OSError) -> None:
+        super().__init__(f"Cannot read {root / MARKER}: {error.strerror}. Check the mount.")
 
 
 class DamagedMarkerError(DiskError):
@@ -84,7 +89,8 @@ def read_marker(root: Path) -> Marker | None:
     except (FileNotFoundError, NotADirectoryError):
         return None
     except OSError as error:
-        raise DiskError(f"Cannot read {path}: {error.strerror}. Check the mount.") from None
+        if (marker := _read_label(root)) is None:
+            raise UnreadableMarkerError(root, error) from None
     if marker is None:
         raise DamagedMarkerError(root)
     return marker
@@ -109,6 +115,11 @@ def require_empty(root: Path) -> None:
         return
     except OSError as error:
         raise _cannot_format(root, error) from None
+    if MARKER not in entries and entries & {SHARDS, LOG}:
+        raise DiskError(
+            f"{root} is not empty: it holds shards, but no marker. Keep them until every object "
+            "is whole, since `raidpoly rescue` can read them. Give another directory."
+        )
     if entries - {"lost+found", MARKER_DRAFT}:
         raise DiskError(f"{root} is not empty. Give an empty directory for a new disk.")
 
@@ -151,7 +162,7 @@ def _convert(fields: object) -> Marker | None:
 
 
 def _read_label(root: Path) -> Marker | None:
-    with contextlib.suppress(FileNotFoundError):
+    with contextlib.suppress(OSError):
         for name in os.listdir(root / LOG):
             if label := _LABEL.fullmatch(name):
                 return Marker(FORMAT, unquote(label[2]), label[1])

@@ -6,13 +6,15 @@ read by itself. The layout is that of https://www.sqlite.org/fileformat2.html.
 """
 
 import contextlib
+import itertools
 import os
 import sqlite3
 import struct
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
+from raidpoly.durability import sync_file
 from raidpoly.errors import FormatError
 from raidpoly.shards.footer import Footer, matches_its_footer
 from raidpoly.shards.names import NAME_BYTES, ShardName
@@ -24,6 +26,9 @@ _PAGE_BYTES = 4096
 _WAL_HEADER = struct.Struct(">I12x8s2I")  # magic, salts, checksum
 _FRAME_HEADER = struct.Struct(">2I8s2I")  # page number, page count at a commit, salts, checksum
 _FRAME_BYTES = _FRAME_HEADER.size + _PAGE_BYTES
+_WAL_MAGIC = 0x377F0683
+# Stands at the start of a row that was deleted from a damaged pack.
+_ERASED = b"\0erased\0"
 _TABLE_LEAF = 13
 _NAME_TYPE = 12 + 2 * NAME_BYTES
 _MAX_ROW_BYTES = 32 << 20
@@ -41,7 +46,7 @@ class Row(NamedTuple):
 
 
 class PackPages:
-    """Never writes. A sector that cannot be read counts as zeros, and is noted in `failure`."""
+    """A sector that cannot be read counts as zeros, and is noted in `failure`."""
 
     def __init__(self, root: Path) -> None:
         self.failure: OSError | None = None
@@ -49,21 +54,34 @@ class PackPages:
         """Whether rows may be missing from what `rows` gave."""
         self.has_sound_wal = True
         self._files = contextlib.ExitStack()
-        self._pack, self._wal = (self._open(root / name) for name in (PACK, PACK_WAL))
+        self._root = root
+        self._descriptors: dict[str, int | None] = {}
         self._pages = -(-_size(self._pack) // _PAGE_BYTES)
         self._frames: dict[int, int] = {}
         self.header = self._page_at(0)[:100]
         self._follow_wal()
 
     def close(self) -> None:
+        """The files are opened again if more is read."""
+        self._descriptors.clear()
         self._files.close()
 
-    def rows(self) -> Iterator[Row]:
+    @property
+    def _pack(self) -> int | None:
+        return self._open(PACK)
+
+    @property
+    def _wal(self) -> int | None:
+        return self._open(PACK_WAL)
+
+    def rows(self, *, every_version: bool = False) -> Iterator[Row]:
         """A name may come more than once. A row whose name is damaged takes its footer's."""
-        for start in self._page_starts():
+        for start in self._page_starts(every_version):
             page = self._page_at(start)
             for cell in self._cells(page):
                 place = start + cell if start >= 0 else start - cell
+                if page.startswith(_ERASED, cell):
+                    continue
                 if found := self._row_in(page, cell):
                     yield Row(_true_name(*found), place)
                 else:
@@ -75,11 +93,14 @@ class PackPages:
         found = self._row_in(self._page_at(place - cell if place >= 0 else place + cell), cell)
         return found[1] if found else b""
 
-    def _open(self, path: Path) -> int | None:
-        try:
-            return self._files.enter_context(path.open("rb", buffering=0)).fileno()
-        except FileNotFoundError:
-            return None
+    def _open(self, name: str) -> int | None:
+        if name not in self._descriptors:
+            try:
+                file = self._files.enter_context((self._root / name).open("rb", buffering=0))
+                self._descriptors[name] = file.fileno()
+            except FileNotFoundError:
+                self._descriptors[name] = None
+        return self._descriptors[name]
 
     def _follow_wal(self) -> None:
         """Find each page's latest frame. Frames with other salts are older than the pack."""
@@ -90,9 +111,9 @@ class PackPages:
         magic, salts, *checksum = _WAL_HEADER.unpack(header)
         order = ">" if magic & 1 else "<"
         starts = range(_WAL_HEADER.size, size, _FRAME_BYTES)
-        if _checksum(order, [0, 0], header[:24]) != checksum:
+        if magic | 1 != _WAL_MAGIC or _checksum(order, [0, 0], header[:24]) != checksum:
             self.has_sound_wal = False
-            salts = _FRAME_HEADER.unpack(self._read(self._wal, starts.start, 24))[2]
+            salts = self._first_agreed_salts(starts) or salts
         pending: dict[int, int] = {}
         is_past_end = False
         for start in starts:
@@ -111,9 +132,13 @@ class PackPages:
             self._frames |= pending
         self.has_gaps |= bool((size - _WAL_HEADER.size) % _FRAME_BYTES)
 
-    def _page_starts(self) -> Iterator[int]:
+    def _first_agreed_salts(self, starts: range) -> bytes | None:
+        salts = (_FRAME_HEADER.unpack(self._read(self._wal, start, 24))[2] for start in starts)
+        return next((a for a, b in itertools.pairwise(salts) if a == b and any(a)), None)
+
+    def _page_starts(self, every_version: bool) -> Iterator[int]:
         """Every delete empties the log, so where it is damaged, every version of a page is used."""
-        if self.has_sound_wal:
+        if self.has_sound_wal and not every_version:
             stated = int.from_bytes(self._page_at(self._start_of(1))[28:32])
             self.has_gaps |= stated > self._pages
             self.has_gaps |= not self._pages or bool(_size(self._pack) % _PAGE_BYTES)
@@ -188,7 +213,12 @@ class PackRows:
     def __init__(self, root: Path) -> None:
         self.pages = PackPages(root)
         self._db = sqlite3.connect("", check_same_thread=False)
-        self._db.execute("CREATE TABLE rows (name BLOB PRIMARY KEY, place INTEGER) WITHOUT ROWID")
+        self._root = root
+        self._db.executescript(
+            "CREATE TABLE rows (name BLOB PRIMARY KEY, place INTEGER) WITHOUT ROWID;"
+            "CREATE TABLE versions (name BLOB, place INTEGER, PRIMARY KEY (name, place) "
+            "ON CONFLICT IGNORE) WITHOUT ROWID"
+        )
         for name, place in self.pages.rows():
             if not self.holds(name) or matches_its_footer(name, self.pages.read(place)):
                 self._db.execute("INSERT OR REPLACE INTO rows VALUES (?, ?)", (name, place))
@@ -199,6 +229,28 @@ class PackRows:
 
     def count(self) -> int:
         return int(self._db.execute("SELECT count(*) FROM rows").fetchone()[0])
+
+    def erase(self, names: Iterable[bytes]) -> None:
+        """Strike these rows out in place, for good. SQLite will not read the pack after that."""
+        if not (names := [name for name in names if self.holds(name)]):
+            return
+        if not self._db.execute("SELECT 1 FROM versions LIMIT 1").fetchone():
+            with contextlib.closing(PackPages(self._root)) as pages:
+                self._db.executemany(
+                    "INSERT INTO versions VALUES (?, ?)", pages.rows(every_version=True)
+                )
+        query = "SELECT place FROM versions WHERE name = ?"
+        places = [place for name in names for (place,) in self._db.execute(query, (name,))]
+        for file, offsets in (
+            (PACK, [p for p in places if p >= 0]),
+            (PACK_WAL, [~p for p in places if p < 0]),
+        ):
+            if offsets:
+                with (self._root / file).open("r+b", buffering=0) as stream:
+                    for offset in offsets:
+                        os.pwrite(stream.fileno(), _ERASED, offset)
+                    sync_file(stream.fileno())
+        self._db.executemany("DELETE FROM rows WHERE name = ?", [(name,) for name in names])
 
     def holds(self, name: bytes) -> bool:
         return bool(self._db.execute("SELECT 1 FROM rows WHERE name = ?", (name,)).fetchone())

@@ -1,4 +1,5 @@
 import asyncio
+import os
 import shutil
 
 import pytest
@@ -239,3 +240,17 @@ async def test_without_the_clusters_record_the_profile_says_how_many_disks_are_a
     await rig.stop_nodes(0, 1, 2)
     await rig.lose_catalog()
     assert not (await recovered(rig)).whole
+
+
+@pytest.mark.parametrize("spoil", [lambda path: os.truncate(path, 4200), os.unlink])
+async def test_it_does_not_vouch_for_more_than_m_disks_whose_logs_have_gaps(rig, spoil):
+    await rig.put("key", b"data")
+    for count in 2, 3:
+        await rig.stop_nodes(*range(count))
+        for number in range(count):
+            for path in rig.directory(number).glob("log/*.log"):
+                spoil(path)
+            await rig.start_node(number)
+        await rig.lose_catalog()
+        await recover(rig.cluster, report := RecoverReport())
+        assert (report.conclusive, report.objects) == (count == 2, 1)

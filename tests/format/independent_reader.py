@@ -55,7 +55,7 @@ def entries_of(path):
         assert blake3(at.to_bytes(8) + fields, key=key).digest()[:8] == content[at + 32 : at + 40]
         return struct.unpack(">4sB19sII", fields)
 
-    while content[at:] != blake3(at.to_bytes(8), key=key).digest()[:16] * 32:
+    while content and content[at:] != blake3(at.to_bytes(8), key=key).digest()[:16] * 32:
         magic, kind, name, length, crc = frame(at)
         assert frame(at + 40 + length) == (key[:4], kind + 128, name, length, crc)
         payload = content[at + 40 : at + 40 + length]
@@ -65,25 +65,39 @@ def entries_of(path):
         at += length + 80
 
 
-def decode(shards):
-    """The content of a segment, from its shards by name."""
-    name, shard = next(iter(shards.items()))
-    k, m = name[16:18]
+def footer_of(name, shard):
+    """The content's size and digest, the table, and the size of a block."""
     checksum, length, version, magic = struct.unpack(">16sIH4s", shard[-26:])
     body = shard[-26 - length : -26]
     assert (checksum, version, magic) == (blake3(body).digest()[:16], 1, b"RPLY")
-    _, size, digest, table = msgpack.unpackb(body)
     full = 262144
-    while full * (k + m) > 4194304:
+    while full * sum(name[16:18]) > 4194304:
         full //= 2
+    return *msgpack.unpackb(body)[1:], full
+
+
+def is_good(name, shard):
+    """Whether each block matches the shard's own table."""
+    size, _, table, full = footer_of(name, shard)
+    payload = shard[: -(-size // name[16])]
+    return all(
+        blake3(payload[start : start + full], key=name + stripe.to_bytes(4) + bytes(9)).digest()
+        == table[32 * (stripe * sum(name[16:18]) + name[18]) :][:32]
+        for stripe, start in enumerate(range(0, len(payload), full))
+    )
+
+
+def decode(shards):
+    """The content of a segment, from its shards by name."""
+    name, shard = next(iter(shards.items()))
+    k, (size, digest, _, full) = name[16], footer_of(name, shard)
+    assert all(is_good(name, shard) for name, shard in shards.items())
     content = b""
     for stripe, start in enumerate(range(0, size, k * full)):
         length = min(k * full, size - start)
         blocks = {}
         for name, shard in list(shards.items())[-k:]:
-            block = blocks[name[18]] = shard[stripe * full :][: -(-length // k)]
-            entry = table[32 * (stripe * (k + m) + name[18]) :][:32]
-            assert blake3(block, key=name + stripe.to_bytes(4) + bytes(9)).digest() == entry
+            blocks[name[18]] = shard[stripe * full :][: -(-length // k)]
         content += b"".join(interpolate(blocks, index) for index in range(k))[:length]
     assert blake3(content).digest() == digest
     return content

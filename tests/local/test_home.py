@@ -7,6 +7,7 @@ import msgspec
 import pytest
 
 from raidpoly import redundant_file
+from raidpoly.devices import sharing_a_device
 from raidpoly.errors import NewerFormatError, RaidpolyError
 from raidpoly.local import disks
 from raidpoly.local.home import Home, HomeError
@@ -132,7 +133,7 @@ def test_a_rotten_process_id_never_leads_to_a_stranger(home):
 def test_only_directories_of_one_device_are_grouped(tmp_path):
     (tmp_path / "a").mkdir()
     together = [str(tmp_path), str(tmp_path / "a")]
-    assert disks.sharing_a_device([*together, "/dev", tmp_path / "absent"]) == [together]
+    assert sharing_a_device([*together, "/dev", tmp_path / "absent"]) == [together]
 
 
 def test_a_process_id_left_in_a_file_is_never_signalled(home):

@@ -47,7 +47,7 @@ def reads_deletes_and_takes_records(mount):
     assert refused(lambda: store_file(disk, NAMES[2], bytes(64 * MIB)))
     assert not any(root.glob(f"{INCOMING}/*"))
     assert refused(lambda: filler.write_bytes(bytes(64 * MIB)))
-    assert disk.probe()[1] == 0
+    assert disk.space()[1] == 0
     assert refused(lambda: store_file(disk, NAMES[2], b"more"))
     assert refused(lambda: disk.write_small([(NAMES[2], b"more")], []))
     disk.write_small([(RECORD, noise(20_000))], [Mark(WRITER, 1)])
@@ -104,17 +104,17 @@ def converts_a_pack_larger_than_the_free_space(mount):
     assert not (root / PACK).exists()
 
 
-def keeps_a_damaged_pack_until_there_is_room(mount):
+def converts_a_damaged_pack_once_deletes_make_room(mount):
     shards = make_shards(320, sizes=(250_000,))
     root = old_disk_on(mount, shards)
     flip(root / PACK, 2 * 4096, 4096)
     (mount / "filler").write_bytes(bytes(30 * MIB))
     with contextlib.closing(Disk(root, "cluster")) as disk:
         assert refused(disk.tidy) and held(disk) == shards
-    (mount / "filler").unlink()
+        assert not disk.delete(list(shards)[:-100], Mark(WRITER, 50))
     with contextlib.closing(Disk(root, "cluster")) as disk:
         disk.tidy()
-        assert held(disk) == shards
+        assert held(disk) == dict(list(shards.items())[-100:])
     assert not (root / PACK).exists()
 
 

@@ -3,7 +3,9 @@ import os
 
 import pytest
 
+from coordinator.recovery import recover
 from nodes.disk.disk import Disk
+from raidpoly.reports.recovery import RecoverReport
 from raidpoly.shards.directory import DiskError
 from raidpoly.shards.marker import (
     MARKER,
@@ -35,7 +37,7 @@ def test_a_damaged_marker_is_read_and_mended(tmp_path, spoil):
     spoil(tmp_path / MARKER)
     assert read_marker(tmp_path) == marker
     with contextlib.closing(Disk(tmp_path, CLUSTER_ID)) as disk:
-        assert disk.probe()
+        assert disk.status().problem is None
         with pytest.raises(DiskError, match="Another process"):
             Disk(tmp_path, CLUSTER_ID)
     assert (tmp_path / MARKER).read_bytes() == marker.encode()
@@ -66,16 +68,24 @@ def test_a_marker_past_reading_gets_no_advice_that_erases(tmp_path):
         read_marker(tmp_path)
 
 
-async def test_disks_with_a_bad_digit_in_their_released_markers_get_their_ids_back(rig):
+@pytest.mark.parametrize("with_catalog", [True, False])
+async def test_disks_with_a_bad_digit_in_released_markers_get_their_ids_back(rig, with_catalog):
+    await rig.cluster.record_members()
     await rig.put("key", b"data")
     known = set(rig.pool.disks)
     await rig.stop_nodes(0, 1, 2)
+    if not with_catalog:
+        await rig.lose_catalog()
     for number in range(3):
         root = rig.directory(number)
         disk = read_marker(root).disk
         next(root.glob("log/disk.*")).unlink()
         write_released_marker(root, disk[:-1] + ("0" if disk[-1] != "0" else "1"), CLUSTER_ID)
         await rig.start_node(number)
+    if not with_catalog:
+        await recover(rig.cluster, RecoverReport())
     await rig.pool.refresh()
-    assert {disk for disk, link in rig.pool.disks.items() if link.online} == known
+    assert {disk: link.online for disk, link in rig.pool.disks.items()} == dict.fromkeys(
+        known, True
+    )
     assert await rig.get("key") == b"data"

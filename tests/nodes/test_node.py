@@ -212,7 +212,7 @@ def test_an_overtaken_delete_is_fenced_even_after_a_restart(root):
         ("reads_deletes_and_takes_records", "40m"),
         ("gives_space_back", "80m"),
         ("converts_a_pack_larger_than_the_free_space", "60m"),
-        ("keeps_a_damaged_pack_until_there_is_room", "60m"),
+        ("converts_a_damaged_pack_once_deletes_make_room", "60m"),
     ],
 )
 def test_a_really_full_file_system(tmp_path, scene, size):

@@ -60,6 +60,15 @@ def test_a_bad_byte_in_the_log_of_a_killed_node_costs_one_byte_at_most(tmp_path,
     assert next(root.glob(f"{PACK}.damaged-*-wal")).read_bytes() == damaged
 
 
+@pytest.mark.parametrize("sector", [0, 1, 20])
+def test_a_zeroed_sector_in_that_log_costs_only_the_rows_in_it(tmp_path, sector):
+    root = make_old_disk(tmp_path / "disk", SHARDS, killed=True)
+    with (root / PACK_WAL).open("r+b") as file:
+        os.pwrite(file.fileno(), bytes(4096), sector * 4096)
+    found = converted(root)
+    assert sum(found.get(name) != shard for name, shard in SHARDS.items()) <= 1
+
+
 def test_a_zeroed_interior_page_costs_nothing_and_the_pack_is_kept(tmp_path):
     root = make_old_disk(tmp_path / "disk", SHARDS)
     content = bytearray((root / PACK).read_bytes())
@@ -116,11 +125,11 @@ def test_read_errors_during_the_conversion_lose_nothing(tmp_path, monkeypatch, n
 def test_a_kill_at_any_step_loses_and_revives_nothing(
     tmp_path, monkeypatch, no_background, damaged
 ):
-    root, images = make_old_disk(tmp_path / "disk", SHARDS), []
+    root, images = make_old_disk(tmp_path / "disk", SHARDS, killed=damaged), []
     if damaged:
         flip(root / PACK, 3)
     monkeypatch.setattr(old_pack, "STEP_BYTES", 80_000)
-    deleted = [] if damaged else list(SHARDS)[:5]
+    deleted = list(SHARDS)[:5]
 
     def taking_an_image(call):
         def wrapped(*arguments):
