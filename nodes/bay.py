@@ -17,7 +17,7 @@ from nodes.disk.condition import NO_ANSWER, verdict_on
 from nodes.disk.disk import Disk
 from raidpoly.errors import RaidpolyError
 from raidpoly.messages import Condition, DiskStatus, NodeError, Problem
-from raidpoly.shards.marker import MARKER, UnreadableMarkerError
+from raidpoly.shards.marker import MARKER, DamagedMarkerError, UnreadableMarkerError
 
 T = TypeVar("T")
 OpenDisk = Callable[[Path, str], Disk]
@@ -174,6 +174,8 @@ class Bay:
                 return self._measure(self.open())
         except UnreadableMarkerError as error:
             return replace(self._gone(str(error)), condition=Condition.FAILING)
+        except DamagedMarkerError as error:
+            return replace(self._gone(str(error)), lost_its_id=True)
         except RaidpolyError as error:
             return self._gone(str(error))
         except OSError as error:

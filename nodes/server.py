@@ -31,7 +31,7 @@ from raidpoly.messages import (
 )
 from raidpoly.packing import pack, unpack
 from raidpoly.shards.directory import DiskError
-from raidpoly.shards.marker import FORMAT, format_disk, read_marker
+from raidpoly.shards.marker import FORMAT, Marker, format_disk, read_marker, restore_marker
 from raidpoly.shards.names import ShardName
 
 M = TypeVar("M")
@@ -67,6 +67,7 @@ class Node:
         self.on_node("status", Empty, self._status)
         self.on_node("attach", messages.Attach, self._attach)
         self.on_node("detach", messages.Attach, self._detach)
+        self.on_node("identify", messages.Identify, self._identify)
         self.on_node("release", messages.Release, self._release)
 
     def on_node(self, verb: str, kind: type[M], call: Callable[[M], Awaitable[object]]) -> None:
@@ -165,9 +166,18 @@ class Node:
         disks = _without_copies(dict(zip(bays, statuses, strict=True)))
         return messages.NodeStatus(self.name, kernel_name(), disks, self._run, FORMAT)
 
+    async def _identify(self, message: messages.Identify) -> Empty:
+        marker = Marker(FORMAT, self.cluster, message.disk)
+        await asyncio.to_thread(restore_marker, self._bay_at(message.path).path, marker)
+        return Empty()
+
+    def _bay_at(self, path: str) -> Bay:
+        if (bay := self.bays.get(Path(path))) is None:
+            raise DiskError(f"Node {self.name} does not serve {path}.")
+        return bay
+
     async def _release(self, message: messages.Release) -> Empty:
-        if (bay := self.bays.get(Path(message.path))) is None:
-            raise DiskError(f"Node {self.name} does not serve {message.path}.")
+        bay = self._bay_at(message.path)
         if message.cancel:
             bay.take_back()
         else:

@@ -8,6 +8,7 @@ request is to CHANNEL_PATH.
     POST /v1/status                     Empty -> NodeStatus
     POST /v1/attach                     Attach -> DiskStatus
     POST /v1/detach                     Attach -> Empty
+    POST /v1/identify                   Identify -> Empty
     POST /v1/release                    Release -> Empty
     POST /v1/disks/{disk}/write         Write -> Changed
     POST /v1/disks/{disk}/read          Read -> ReadReply
@@ -153,6 +154,8 @@ class DiskStatus(Struct, frozen=True):
     """Since the node started."""
     last_error: str = ""
     progress: Progress | None = None
+    lost_its_id: bool = False
+    """The directory has a marker, and it is past reading."""
     kept_bytes: Count = 0
     """In damaged packs of format 1 that were set aside."""
 
@@ -170,6 +173,13 @@ class NodeStatus(Struct, frozen=True):
 class Attach(Struct, frozen=True):
     path: Label
     format: bool = False
+
+
+class Identify(Struct, frozen=True):
+    """For a directory that has lost its id: the disk that the catalog knows there."""
+
+    path: Label
+    disk: DiskId
 
 
 class Release(Struct, frozen=True):

@@ -2,13 +2,15 @@
 
 from collections import Counter
 
-from coordinator.catalog import checksums, objects, segments
+from coordinator.catalog import checksums, objects, records, segments
 from coordinator.catalog.database import Row, Sql
 from coordinator.catalog.uploads import UploadedPart
+from coordinator.disks import Membership
 from coordinator.errors import CatalogDamagedError
 from raidpoly.batching import batched
 from raidpoly.packing import unpack
-from raidpoly.shards.records import Extent
+from raidpoly.shards.marker import DISK_ID
+from raidpoly.shards.records import BucketRecord, Extent
 
 # A catalog of up to this many segments is checked at each start, in under a second.
 QUICK_SEGMENTS = 20_000
@@ -27,6 +29,7 @@ def check(sql: Sql) -> None:
         for rows in sql.batches(checksums.select(table)):
             for row in rows:
                 checksums.verified(table, row)
+    _check_members(sql)
     named_records = _check_objects(sql)
     for table in _LISTED_IN:
         for rows in sql.batches(
@@ -36,9 +39,27 @@ def check(sql: Sql) -> None:
             for _, digest, content in rows:
                 segments.verified_content(digest, content)
             named_records += len(rows)
+    _check_buckets(sql)
     for rows in sql.batches("SELECT details FROM parts"):
         _check_extents(sql, [e for (row,) in rows for e in unpack(row, UploadedPart).extents])
     _check_segments(sql, named_records)
+
+
+def _check_members(sql: Sql) -> None:
+    for disk, node, path, membership in sql.all("SELECT id, node, path, membership FROM disks"):
+        is_text = all(isinstance(value, str) for value in (disk, node, path))
+        if not (is_text and DISK_ID.fullmatch(disk) and membership in list(Membership)):
+            raise CatalogDamagedError("a row of its disks makes no sense")
+
+
+def _check_buckets(sql: Sql) -> None:
+    for name, profile, record_id in sql.all("SELECT name, profile, record FROM buckets"):
+        record = records.load(sql, record_id)
+        if not isinstance(record, BucketRecord) or (record.bucket, record.profile) != (
+            name,
+            profile,
+        ):
+            raise CatalogDamagedError("a bucket differs from its record")
 
 
 def _check_objects(sql: Sql) -> int:

@@ -151,7 +151,8 @@ def migrate(sql: Sql, cluster: str) -> None:
         sql.run("INSERT INTO cluster (id, sequence) VALUES (?, 0)", cluster)
     elif row[0] != cluster:
         raise RaidpolyError(
-            f"The catalog belongs to cluster {row[0]}, not {cluster}. Check --catalog."
+            f"The catalog belongs to cluster {row[0]}, not {cluster}. Check --catalog. "
+            "If it is the right one, it is damaged: move it aside, and run: raidpoly recover"
         )
 
 
@@ -267,4 +268,7 @@ def _blanks(count: int) -> str:
 def require_not_moved(sql: Sql) -> None:
     """Two catalogs in use for one cluster would each take the other's shards for strays."""
     if sql.one("SELECT 1 FROM cluster WHERE moved = 1"):
-        raise RaidpolyError("This catalog has been moved. Set catalog to where it went.")
+        raise RaidpolyError(
+            "This catalog has been moved. Set catalog to where it went. If you never moved it, "
+            "it is damaged: put it aside, and run: raidpoly recover"
+        )

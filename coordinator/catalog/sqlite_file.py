@@ -11,7 +11,7 @@ from pathlib import Path
 
 import apsw
 
-from coordinator.catalog import keys, pages, salvage, schema
+from coordinator.catalog import consistency, keys, pages, salvage, schema
 from coordinator.catalog.database import Sql
 from coordinator.catalog.sqlite_connection import Connection, has_checksums, reading
 from coordinator.errors import CatalogDamagedError
@@ -44,6 +44,8 @@ def convert(path: Path) -> None:
             schema.upgrade(new, version)
             schema.copy_tables(old, new, version)
             schema.upgrade(new, len(schema.MIGRATIONS))
+            if version:  # What gets a checksum now will be believed from now on.
+                consistency.check(new)
         # The old log must go before the new file comes, and may only go empty.
         if old.all("PRAGMA wal_checkpoint(TRUNCATE)")[0][0]:
             raise apsw.BusyError("another program is reading it")

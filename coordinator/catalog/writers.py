@@ -37,6 +37,9 @@ def begin(sql: Sql, writer: Writer, clock: Clock, *, may_register: bool) -> Tran
     """None if the writer has been closed, or if the database has lost some of its commits."""
     if may_register:
         sql.run("INSERT INTO writers VALUES (?, 'open', 0, 0, 0) ON CONFLICT DO NOTHING", writer.id)
+        # A counter that has rotted must not hand out a sequence twice. Each writer has a copy.
+        highest = "(SELECT max(last_sequence) FROM writers)"
+        sql.run(f"UPDATE cluster SET sequence = {highest} WHERE sequence < {highest}")
     row = sql.one(
         "SELECT sequence, distrust, running, date FROM cluster, writers "
         "WHERE writers.id = ? AND state = 'open' AND last_sequence >= ?",
@@ -45,6 +48,7 @@ def begin(sql: Sql, writer: Writer, clock: Clock, *, may_register: bool) -> Tran
     if row is None:
         return None
     sequence, is_distrusted, running, date = row
+    sequence = max(sequence, writer.committed_sequence)
     distrust = trust.load(sql) if is_distrusted else None
     return Transaction(sql, writer, sequence, distrust, clock.advance(running, date))
 

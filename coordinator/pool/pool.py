@@ -230,6 +230,27 @@ class Pool:
         node.refusals = {path: why for path, why in node.refusals.items() if path in paths}
         for disk, report in working.items():
             await self._admit(node, disk, report, seen)
+        for report in reports:
+            if report.lost_its_id:
+                await self._identify(node, report.path)
+
+    async def _identify(self, node: NodeLink, path: str) -> None:
+        """Format 1's marker fits in one sector. If this guess is wrong, the inventory shows it."""
+        known = [
+            link
+            for link in self.disks.values()
+            if link.node is node
+            and link.row.path == path
+            and link.row.membership is not Membership.REMOVED
+        ]
+        if len(known) == 1 and not known[0].online:
+            (link,) = known
+            await node.call(
+                "identify", messages.Identify(path, link.id), Empty, POLL_TIMEOUT_SECONDS
+            )
+            link.seen = link.seen or Position(b"unknown", 0)
+            log.warning("%s", link.describe("its marker was past reading, and was written anew"))
+            node.poll_now.set()
 
     async def _admit(
         self, node: NodeLink, disk: str, report: DiskStatus, seen: Mapping[str, Position | None]

@@ -47,7 +47,7 @@ class OldPack:
         self._rows: PackRows | None = None
         self._moved_up_to = b""
         self._failing_since: float | None = None
-        self._is_damaged = not _may_open(root)
+        self._is_damaged = self._is_vetted = False
         self._connect()
 
     def close(self) -> None:
@@ -217,7 +217,9 @@ class OldPack:
 
     def _connect(self) -> bool:
         with self._lock:
-            if self._db is None and not self._is_damaged:
+            if not self._is_vetted and not self._is_damaged:
+                self._vet()
+            if self._db is None and self._is_vetted and not self._is_damaged:
                 with contextlib.suppress(OSError), self._errors():
                     self._db = sqlite3.connect(self._path, check_same_thread=False)
                     self._db.executescript(
@@ -225,6 +227,13 @@ class OldPack:
                         "PRAGMA secure_delete = OFF; SELECT 1 FROM shards, marks LIMIT 0"
                     )
             return self._db is not None
+
+    def _vet(self) -> None:
+        """SQLite destroys a write-ahead log that it does not like, so that is checked first."""
+        with contextlib.suppress(OSError), contextlib.closing(PackPages(self._root)) as pages:
+            if not pages.failure:  # A read error is not damage.
+                self._is_vetted = pages.has_sound_wal and pages.header.startswith(_HEADER)
+                self._is_damaged = not self._is_vetted
 
     def _is_sound(self) -> bool:
         # A connection of its own, so that reads go on meanwhile.
@@ -304,10 +313,3 @@ def kept_packs(root: Path) -> int:
     with contextlib.suppress(OSError):
         return sum(path.stat().st_size for path in root.glob(f"{PACK}.damaged-*"))
     return 0
-
-
-def _may_open(root: Path) -> bool:
-    """SQLite destroys a write-ahead log that it does not like, so that is checked first."""
-    with contextlib.suppress(OSError), contextlib.closing(PackPages(root)) as pages:
-        return pages.has_sound_wal and pages.header.startswith(_HEADER)
-    return False

@@ -22,7 +22,7 @@ MARKER = "raidpoly-disk.json"
 MARKER_DRAFT = f"{MARKER}.new"
 DISK_ID_BYTES = 6
 
-_DISK_ID = re.compile("[0-9a-f]{12}")
+DISK_ID = re.compile("[0-9a-f]{12}")
 _LABEL = re.compile(r"disk\.([0-9a-f]{12})\.(.+)")
 # Format 1 is this and nothing else, with a cluster's id in the gap and a disk's for the zeros.
 _OLD_START, _OLD_END = b'{"format":1,"cluster":"', b'","disk":"000000000000"}\n'
@@ -38,7 +38,7 @@ class DamagedMarkerError(DiskError):
     def __init__(self, root: Path) -> None:
         super().__init__(
             f"{root / MARKER} is damaged, but the shards beside it may be whole: do not empty the "
-            "directory. If `raidpoly repair` cannot do without them, run: raidpoly rescue"
+            "directory. A coordinator that knows the disk mends it, and `raidpoly rescue` reads it."
         )
 
 
@@ -138,6 +138,15 @@ def format_disk(root: Path, cluster: str) -> Marker:
     return marker
 
 
+def restore_marker(root: Path, marker: Marker) -> None:
+    """Put this in the place of a marker that is past reading. Any other is left alone."""
+    try:
+        read_marker(root)
+    except DamagedMarkerError:
+        draft_marker(root, marker).rename(root / MARKER)
+        sync_directory(root)
+
+
 def draft_marker(root: Path, marker: Marker) -> Path:
     """A durable file for the caller to rename."""
     draft = root / MARKER_DRAFT
@@ -157,7 +166,7 @@ def _cannot_format(root: Path, error: OSError) -> DiskError:
 def _convert(fields: object) -> Marker | None:
     with contextlib.suppress(msgspec.ValidationError):
         marker = msgspec.convert(fields, Marker)
-        return marker if _DISK_ID.fullmatch(marker.disk) else None
+        return marker if DISK_ID.fullmatch(marker.disk) else None
     return None
 
 

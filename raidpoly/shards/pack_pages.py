@@ -78,7 +78,7 @@ class PackPages:
         """A name may come more than once. A row whose name is damaged takes its footer's."""
         for start in self._page_starts(every_version):
             page = self._page_at(start)
-            for cell in self._cells(page):
+            for cell in [*self._cells(page), *self._uncounted_cells(page)]:
                 place = start + cell if start >= 0 else start - cell
                 if page.startswith(_ERASED, cell):
                     continue
@@ -169,6 +169,16 @@ class PackPages:
             return ()
         count = min(int.from_bytes(page[3:5]), _PAGE_BYTES // 32)
         return struct.unpack_from(f">{count}H", page, 8)
+
+    def _uncounted_cells(self, page: bytes) -> Iterator[int]:
+        """In case the count is too low. A page with no free blocks holds no deleted row."""
+        count, content_start = int.from_bytes(page[3:5]), int.from_bytes(page[5:7])
+        if page[0] == _TABLE_LEAF and not any(page[1:3]):
+            for at in range(8 + 2 * count, content_start - 1, 2):
+                cell = int.from_bytes(page[at : at + 2])
+                if cell < content_start or not self._row_in(page, cell):
+                    return
+                yield cell
 
     def _row_in(self, page: bytes, cell: int) -> tuple[bytes, bytes] | None:
         """The row's size is stated twice, so one of the two may be wrong."""

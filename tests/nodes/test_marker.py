@@ -89,3 +89,14 @@ async def test_disks_with_a_bad_digit_in_released_markers_get_their_ids_back(rig
         known, True
     )
     assert await rig.get("key") == b"data"
+
+
+async def test_released_markers_that_are_past_reading_are_written_anew(rig):
+    await rig.put("key", b"data")
+    await rig.stop_nodes(0, 1, 2)
+    for number in range(3):
+        next(rig.directory(number).glob("log/disk.*")).unlink()
+        (rig.directory(number) / MARKER).write_bytes(bytes(64))
+        await rig.start_node(number)
+    await rig.pool.refresh()
+    assert await rig.get("key") == b"data"

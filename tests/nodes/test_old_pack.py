@@ -118,7 +118,20 @@ def test_read_errors_during_the_conversion_lose_nothing(tmp_path, monkeypatch, n
         assert (root / PACK).exists()
     with contextlib.closing(disk):
         disk.tidy()
+    with opened(root) as disk:
+        disk.tidy()
         assert held(disk) == SHARDS
+    assert not any(root.glob("pack*"))
+
+
+def test_a_bad_count_of_a_pages_rows_hides_none(tmp_path):
+    root = make_old_disk(tmp_path / "disk", SHARDS)
+    content = bytearray((root / PACK).read_bytes())
+    for start in range(4096, len(content), 4096):
+        if content[start] == 13:
+            content[start + 4] -= 1
+    (root / PACK).write_bytes(content)
+    assert converted(root) == SHARDS
 
 
 @pytest.mark.parametrize("damaged", [False, True])
