@@ -151,8 +151,8 @@ async def _warnings(cluster: Cluster, links: list[DiskLink], refusal: str | None
     ]
     warnings += [
         f"Disk {link.id} keeps {link.status.kept_bytes:,} bytes in pack.sqlite.damaged-* under "
-        f"{link.row.path}. Remove them only if `raidpoly audit --deep` is clean and no object is "
-        "missing."
+        f"{link.row.path}. To free the space, move them to another drive. Remove them "
+        "only once `raidpoly audit --deep` is clean and no object is missing."
         for link in links
         if link.status and link.status.kept_bytes
     ]

@@ -45,6 +45,12 @@ def check(sql: Sql) -> None:
     _check_segments(sql, named_records)
 
 
+def require_known_disks(sql: Sql) -> None:
+    known = {disk for (disk,) in sql.all("SELECT id FROM disks")}
+    if any(disk not in known for count in segments.census(sql) for _, disk in count.layout.slots):
+        raise CatalogDamagedError("it places shards on a disk that it does not know")
+
+
 def _check_members(sql: Sql) -> None:
     for disk, node, path, membership in sql.all("SELECT id, node, path, membership FROM disks"):
         is_text = all(isinstance(value, str) for value in (disk, node, path))

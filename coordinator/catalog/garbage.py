@@ -76,10 +76,12 @@ def release_kept(tx: Transaction) -> int:
 
 
 def reserve(tx: Transaction, shards: Shards, token: bytes) -> None:
+    """A shard that is being kept stays so, whatever becomes of the reservation."""
     for name, disk in shards:
         if not tx.sql.run(
             "INSERT INTO garbage VALUES (?, ?, 'waiting', ?, ?, ?, ?) ON CONFLICT (name, disk) "
-            "DO UPDATE SET state = 'waiting', since = excluded.since, token = excluded.token "
+            "DO UPDATE SET token = excluded.token, "
+            "since = CASE garbage.state WHEN 'kept' THEN garbage.since ELSE excluded.since END "
             "WHERE garbage.state <> 'collecting'",
             *(name, disk, tx.now + RESERVATION_SECONDS),
             *(tx.sequence if is_record(name) else None, token, checksums.of(name, disk)),
@@ -97,7 +99,8 @@ def redeem(tx: Transaction, shards: Shards, token: bytes) -> None:
 
 def forfeit(tx: Transaction, shards: Shards, token: bytes) -> None:
     tx.sql.many(
-        "UPDATE garbage SET since = ?, token = NULL WHERE name = ? AND disk = ? AND token = ?",
+        "UPDATE garbage SET since = ?, token = NULL "
+        "WHERE name = ? AND disk = ? AND token = ? AND state = 'waiting'",
         [(tx.now, name, disk, token) for name, disk in shards],
     )
 

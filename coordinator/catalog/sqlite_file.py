@@ -46,6 +46,7 @@ def convert(path: Path) -> None:
             schema.upgrade(new, len(schema.MIGRATIONS))
             if version:  # What gets a checksum now will be believed from now on.
                 consistency.check(new)
+                consistency.require_known_disks(new)
         # The old log must go before the new file comes, and may only go empty.
         if old.all("PRAGMA wal_checkpoint(TRUNCATE)")[0][0]:
             raise apsw.BusyError("another program is reading it")

@@ -260,6 +260,8 @@ class Pool:
             node.refusals[report.path] = refusal
             return
         node.refusals.pop(report.path, None)
+        if link is None and any(is_misspelt(disk, known) for known in self.disks):
+            await self.recount()
         if link is None and (lost := self._misspelt_as(node, disk)):
             correction = messages.CorrectId(lost)
             await node.call(f"disks/{disk}/correctid", correction, Empty, POLL_TIMEOUT_SECONDS)
@@ -297,8 +299,8 @@ class Pool:
         """Ids are random, so one that differs from an absent disk's in one digit is that disk's."""
         if node.status is None or node.status.format < 2:
             return None
-        # An empty catalog may have entered the wrong id, and must not insist on it.
-        absent = (d.id for d in self.disks.values() if not d.online and not self.recovering)
+        # The bad digit may be the catalog's, so it takes the layouts too to outvote a marker.
+        absent = (d.id for d in self.disks.values() if not d.online and d.stored_bytes)
         return next((known for known in absent if is_misspelt(disk, known)), None)
 
     def _lags(self, report: DiskStatus) -> bool:

@@ -8,7 +8,7 @@ coordinators may run it at once, because the commit goes through only if the seg
 import asyncio
 import contextlib
 import secrets
-from collections.abc import AsyncGenerator
+from collections.abc import AsyncGenerator, Awaitable, Callable
 from dataclasses import dataclass
 
 from coordinator.catalog import garbage, losses, objects, segments
@@ -66,14 +66,22 @@ async def mend(store: Store, segment: Segment, wanted: Layout, source: Layout | 
     if not changes:
         return 0
     token = catalog.writer.id + secrets.token_bytes(8)
-    if any(change.after - change.before for change in changes):
-        await catalog.write(_reserve, changes, token)
+    is_reserved = False
+
+    async def reserve() -> None:
+        """Not before the content has been read: a stray at a target may be a last copy."""
+        nonlocal is_reserved
+        if not is_reserved:
+            is_reserved = True
+            if any(change.after - change.before for change in changes):
+                await catalog.write(_reserve, changes, token)
+
     try:
-        written = [await _write(store, change, source) for change in changes]
+        written = [await _write(store, change, source, reserve) for change in changes]
         await catalog.write(_commit, changes, token)
     except BaseException:
-        undone = catalog.write(_give_up, changes, token)
-        await asyncio.gather(undone, return_exceptions=True)
+        if is_reserved:
+            await asyncio.gather(catalog.write(_give_up, changes, token), return_exceptions=True)
         raise
     return sum(written)
 
@@ -105,7 +113,9 @@ def _record_anchored_at(sql: Sql, segment: Segment) -> Segment | None:
     return record if record and record.anchor == segment.id else None
 
 
-async def _write(store: Store, change: _Change, source: Layout | None) -> int:
+async def _write(
+    store: Store, change: _Change, source: Layout | None, reserve: Callable[[], Awaitable[None]]
+) -> int:
     segment, wanted = change.segment, change.wanted
     root = segment.seal.root if wanted.profile == segment.layout.profile else UNKNOWN_ROOT
     indices = to_write(segment.layout, wanted)
@@ -131,6 +141,7 @@ async def _write(store: Store, change: _Change, source: Layout | None) -> int:
         # No shard is complete, and so none is replaced, until its footer follows this check.
         if seal.digest != segment.seal.digest or root not in (seal.root, UNKNOWN_ROOT):
             raise UnreadableError(f"segment {segment.id.hex()} does not match its upload's digests")
+        await reserve()
         stored = await writer.finish(mark)
     if moving and not wanted.record:
         names = {index: shard_name(segment.id, wanted.profile, index) for index in stored}

@@ -11,11 +11,10 @@ from typing import Any
 import apsw
 
 from nodes.disk.checked_sqlite import connect_checked
-from raidpoly.shards.log_file import LOG, PREAMBLE, Entry
+from raidpoly.shards.log_file import INDEX, LOG, PREAMBLE, Entry
 
 log = logging.getLogger(__name__)
 
-INDEX = "index.sqlite"
 # Changes wait in memory, and are saved together. After a crash the log's end is scanned again.
 SAVE_AT_CHANGES = 4096
 

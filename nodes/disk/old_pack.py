@@ -78,6 +78,7 @@ class OldPack:
         if self._examined.is_set() and not self._is_worth_another_try():
             return
         if not self._is_damaged and self._connect() and self._is_sound():
+            self._failing_since = None
             self._switch_to(None)
             return
         rows = PackRows(self._root)

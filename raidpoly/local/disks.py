@@ -61,6 +61,8 @@ def adopt_disks(
         if (marker := read_marker(path)) is None:
             raise HomeError(f"{path} is not a disk. Check its mount, or leave it out.")
         markers[path] = marker
+    if not markers:
+        raise HomeError("No marker can be read. To get the files back, run: raidpoly rescue")
     if (cluster := common_cluster(markers.values())) is None:
         clusters = {marker.cluster for marker in markers.values()}
         raise HomeError(f"These are disks of {len(clusters)} clusters. Give those of one.")

@@ -12,6 +12,7 @@ from raidpoly.errors import NewerFormatError
 from raidpoly.shards.directory import FOLDERS, SHARDS, DiskError, shard_files, shard_path
 from raidpoly.shards.log_file import (
     FRAME_BYTES,
+    INDEX,
     LOG,
     Kind,
     Scan,
@@ -33,7 +34,7 @@ _SCHEMA = (
 
 
 class BareDisk:
-    """It reads the log itself, and never the index that a node keeps of it."""
+    """It finds the shards by reading the log itself, and not by the index that a node keeps."""
 
     def __init__(self, root: Path, disk: str, marker: Marker | None = None) -> None:
         self.root = root
@@ -97,7 +98,21 @@ class BareDisk:
                     raise scan.failure
                 if scan.has_gaps:
                     self.problems.append(f"A part of {file.path} is damaged or cut off.")
+        if gone := self._indexed_files().difference(files):
+            self.problems.append(f"{log_file(str(self.root), min(gone)).path} is gone.")
         return bool(files)
+
+    def _indexed_files(self) -> set[int]:
+        """The index is trusted for nothing but this doubt."""
+        uri = f"{(self.root / LOG / INDEX).absolute().as_uri()}?immutable=1"
+        with (
+            contextlib.suppress(sqlite3.Error, UnicodeDecodeError),
+            contextlib.closing(sqlite3.connect(uri + "&mode=ro", uri=True)) as index,
+        ):
+            return {
+                file for (file,) in index.execute("SELECT id FROM files") if isinstance(file, int)
+            }
+        return set()
 
     def _enter(self, scan: Scan) -> None:
         for entry in scan.entries:

@@ -21,6 +21,7 @@ from raidpoly.shards.names import NAME_BYTES
 from raidpoly.shards.sectors import SECTOR_BYTES, read_what_is_readable
 
 LOG = "log"
+INDEX = "index.sqlite"
 # Disks that take the same writes begin with the same segment, and a file's start is a likely
 # place for damage. So the first sector holds nothing that a reader needs.
 PREAMBLE = b"raidpoly log of small shards\n".ljust(SECTOR_BYTES, b"\0")

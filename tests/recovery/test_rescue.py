@@ -165,3 +165,15 @@ async def test_one_disk_of_a_newer_format_stops_nothing(rig, tmp_path):
     report, files = await rescued(map(rig.directory, range(6)), tmp_path / "out")
     assert (report.whole, files) == (True, {(BUCKET, "key"): b"data"})
     assert "format 3" in report.warnings[0]
+
+
+async def test_one_file_of_several_that_is_gone_from_each_log_is_noticed(rig, tmp_path):
+    await rig.stop_nodes(*range(6))
+    for number in range(6):
+        await rig.start_node(number)
+    await rig.put("key", b"data")
+    await rig.close()
+    for number in range(6):
+        max(rig.directory(number).glob("log/*.log")).unlink()
+    report, files = await rescued(map(rig.directory, range(6)), tmp_path / "out")
+    assert (report.whole, files) == (False, {})

@@ -36,6 +36,7 @@ async def test_a_counter_that_has_rotted_hands_out_no_sequence_twice(tmp_path):
     [
         "UPDATE disks SET membership = 'activd'",
         "UPDATE disks SET id = 'x' || substr(id, 2)",
+        "UPDATE disks SET id = iif(id < '1', '1', '0') || substr(id, 2)",
         "UPDATE buckets SET profile = '4+0'",
         "UPDATE buckets SET profile = '5+2'",
     ],

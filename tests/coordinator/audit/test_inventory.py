@@ -7,16 +7,18 @@ import pytest
 
 from coordinator.audit import inventory
 from coordinator.audit.sweep import find_and_repair, sweep_owed_disks
+from coordinator.catalog import garbage, records, segments
 from coordinator.catalog import inventory as queries
-from coordinator.catalog import records
+from coordinator.layout import Layout
+from coordinator.repair.mender import mend
 from nodes.disk.checked_sqlite import connect_checked
-from nodes.disk.log_index import INDEX
 from raidpoly.messages import List, ListReply
 from raidpoly.profile import Profile
 from raidpoly.reports.jobs import RepairReport
 from raidpoly.shards.directory import SHARDS, shard_path
-from raidpoly.shards.log_file import LOG
+from raidpoly.shards.log_file import INDEX, LOG
 from raidpoly.shards.names import segment_id, shard_name
+from raidpoly.shards.reader import UnreadableError
 from tests.coordinator.audit.scenes import (
     DATA,
     audit,
@@ -271,3 +273,23 @@ async def test_a_listing_that_never_ends_is_given_up(rig):
     rig.nodes[0].on_disk("list", List, lambda *_: ListReply([], b"again"))
     report = await audit(rig)
     assert (report.verdict, found(report)) == ("incomplete", [])
+
+
+@pytest.mark.parametrize("kept", [False, True])
+async def test_a_move_that_fails_does_not_cost_the_last_copies_at_its_target(make_rig, kept):
+    rig = await make_rig(9)
+    segment = await stored(rig)
+    spares = sorted(rig.pool.disks.keys() - set(segment.layout.disks))
+    names = [name for name, _ in segments.shards_of(segment.id, segment.layout)]
+    targets = [
+        shard_path(rig.pool.disks[d].row.path, n) for d, n in zip(spares, names, strict=False)
+    ]
+    for index, target in enumerate(targets):
+        os.renames(rig.shard_file(segment, index), target)
+    if kept:
+        await rig.catalog.write(garbage.keep, list(zip(names, spares, strict=False)))
+    wanted = Layout.on(4, [*spares, *segment.layout.disks[3:]])
+    with pytest.raises(UnreadableError):
+        await mend(rig.store, segment, wanted)
+    await rig.collect()
+    assert all(map(os.path.exists, targets))
