@@ -36,7 +36,8 @@ class Lane(Generic[Item, Result]):
         self._queue: deque[tuple[Item, int, Receiver[Result], int]] = deque()
         self._queued_bytes = 0
         self._task: asyncio.Task[None] | None = None
-        self._sending = asyncio.Lock()
+        self._submitted = 0
+        self._flushes: deque[tuple[int, asyncio.Future[None]]] = deque()
 
     def submit(self, item: Item, size: int, receiver: Receiver[Result], index: int) -> None:
         if self._queued_bytes > QUEUE_BYTES:
@@ -45,30 +46,38 @@ class Lane(Generic[Item, Result]):
         size += ENTRY_BYTES
         self._queue.append((item, size, receiver, index))
         self._queued_bytes += size
+        self._submitted += 1
         if self._task is None:
             self._task = asyncio.create_task(self._run())
 
-    async def outlast_batch(self) -> None:
-        """Wait for the batch under way, which may hold items that were given up."""
-        async with self._sending:
-            pass
+    async def flush(self) -> None:
+        """Wait for all that was submitted so far, including items that were given up."""
+        if self._task:
+            self._flushes.append((self._submitted, asyncio.get_running_loop().create_future()))
+            await self._flushes[-1][1]
 
     async def _run(self) -> None:
         try:
             while self._queue:
+                self._end_flushes(self._submitted - len(self._queue))
                 await self._let_gather()
                 if not (batch := self._take()):
                     continue
                 results: Sequence[Result | NodeError]
                 try:
-                    async with self._sending:
-                        results = await self._send([entry[0] for entry in batch])
+                    results = await self._send([entry[0] for entry in batch])
                 except NodeError as error:
                     results = [error] * len(batch)
                 for (_, _, receiver, index), result in zip(batch, results, strict=True):
                     receiver.settle(index, result)
         finally:
             self._task = None
+            self._end_flushes(self._submitted)
+
+    def _end_flushes(self, finished: int) -> None:
+        while self._flushes and self._flushes[0][0] <= finished:
+            if not (flush := self._flushes.popleft()[1]).done():
+                flush.set_result(None)
 
     async def _let_gather(self) -> None:
         """A batch costs as much as many items, so it waits while the event loop keeps adding some.

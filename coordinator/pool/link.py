@@ -257,7 +257,7 @@ class DiskLink:
 
     async def delete(self, names: list[bytes], mark: Mark) -> messages.Changed:
         """It must not overtake a write of those shards that is still on its way."""
-        await self._writes.outlast_batch()
+        await self._writes.flush()
         message = messages.Delete(names, mark, partial=True)
         answer = await self.call("delete", message, messages.Changed)
         self.note_progress(answer.progress)

@@ -119,8 +119,13 @@ class ShardLog:
                 entries = self._index.find(names)
             found = read_entries(self._root, entries.values(), uncached=uncached)
             if doubtful := [name for name in entries if not isinstance(found.get(name), bytes)]:
-                with self._index_lock:  # They may have been moved meanwhile. Now they cannot be.
-                    moved = [e for n, e in self._index.find(doubtful).items() if e != entries[n]]
+                # They may have been moved or deleted meanwhile. Under the lock they cannot be.
+                with self._index_lock:
+                    now = self._index.find(doubtful)
+                    changed = [name for name in doubtful if now.get(name) != entries[name]]
+                    for name in changed:
+                        found.pop(name, None)
+                    moved = [now[name] for name in changed if name in now]
                     found |= read_entries(self._root, moved, uncached=uncached)
             return found
 
