@@ -1,4 +1,4 @@
-"""The inventory polynomial: one monomial for each shard name. docs/integrity.md has the argument.
+"""The inventory polynomial: one monomial for each shard name. See docs/explanation/integrity.md.
 
 Modulo PRIME, each possible name has a variable of its own. Setting it to a keyed hash of the name
 gives a random point, for the identity test. Setting it to (name + 1)^j gives the j-th value that

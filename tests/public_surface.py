@@ -43,7 +43,7 @@ from raidpoly.reports.simulate import Scenario
 
 LISTING = Path(__file__).with_suffix(".txt")
 PREFACE = """\
-# The public surface: see docs/interface.md. Lines are added, and never removed or changed.
+# The public surface (docs/reference/interface.md). Lines are added, and never removed or changed.
 # To record an addition, run: python -m tests.public_surface
 """
 

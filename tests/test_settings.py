@@ -121,6 +121,6 @@ def test_the_variables_of_the_cli_draw_no_warning(load, caplog):
 
 
 def test_the_manual_lists_every_setting():
-    manual = (Path(__file__).parents[1] / "docs/configuration.md").read_text()
+    manual = (Path(__file__).parents[1] / "docs/reference/configuration.md").read_text()
     names = {*Settings.__struct_fields__, *NodeSettings.__struct_fields__}
     assert {name for name in names if f"`{name}`" not in manual} == set()

@@ -1,1 +1,1 @@
-"""Finds out whether the disks hold what they should. docs/integrity.md explains the methods."""
+"""Finds out whether the disks hold what they should. See docs/explanation/integrity.md."""

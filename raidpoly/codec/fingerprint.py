@@ -1,4 +1,4 @@
-"""A seeded GF(2^8)-linear map from a shard to eight bytes. docs/codec.md defines it exactly."""
+"""A seeded GF(2^8)-linear map from a shard to eight bytes, defined in docs/reference/codec.md."""
 
 import hashlib
 from functools import lru_cache

@@ -12,7 +12,7 @@ import pytest
 import raidpoly.algebra
 from raidpoly.cli.algebra import algebra
 
-MANUAL = Path(__file__).parents[2] / "docs" / "algebra.md"
+MANUAL = Path(__file__).parents[2] / "docs/reference/algebra.md"
 
 
 def shell(script, directory, **environment):

@@ -7,7 +7,7 @@ from raidpoly.client.trees import keys_for
 from tests.live import COMMAND
 
 ROOT = Path(__file__).parents[2]
-MANUAL = (ROOT / "docs" / "cli.md").read_text()
+MANUAL = (ROOT / "docs/reference/cli.md").read_text()
 
 
 def examples(language):

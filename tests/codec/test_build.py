@@ -60,6 +60,6 @@ def test_a_wheel_works_and_needs_numpy_only_if_built_without_a_compiler(
 
 
 def test_the_example_in_the_manual_runs():
-    manual = (ROOT / "docs/codec.md").read_text()
+    manual = (ROOT / "docs/reference/codec.md").read_text()
     example = "".join(re.findall(r"```python\n(.*?)```", manual, re.DOTALL))
     assert subprocess.check_output([sys.executable, "-c", example], text=True) == "[1, 3]\n[2]\n"
