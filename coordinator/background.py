@@ -64,6 +64,7 @@ class Background:
 
     async def heartbeat(self) -> None:
         catalog = self._store.catalog
+        catalog.database.lay_reserve()
         try:
             # With no other coordinator, the collector here sees these reads for itself.
             in_use = list(self._store.readers.in_use) if self._others else []

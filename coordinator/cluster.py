@@ -4,15 +4,15 @@ import asyncio
 import contextlib
 import time
 from collections.abc import AsyncIterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from coordinator.background import Background
-from coordinator.catalog import members
+from coordinator.catalog import members, relocation
 from coordinator.catalog.catalog import Catalog
 from coordinator.catalog.clock import Clock
 from coordinator.catalog.location import open_database
 from coordinator.catalog_watch import connect_trust
-from coordinator.errors import UnavailableError
+from coordinator.errors import CatalogDamagedError, UnavailableError
 from coordinator.jobs import Jobs
 from coordinator.objects.store import Store
 from coordinator.pool.pool import Pool
@@ -22,6 +22,7 @@ from coordinator.repair.recoder import Recoder
 from coordinator.repair.reconciler import Reconciler
 from coordinator.settings import Settings
 from coordinator.throttle import Throttle
+from raidpoly.local.home import Home, HomeError
 from raidpoly.messages import Signer
 from raidpoly.peer import Peer
 from raidpoly.profile import Profile
@@ -43,6 +44,7 @@ class Cluster:
     jobs: Jobs
     background: Background
     """Not started yet: the server adds its own jobs first."""
+    _recording: asyncio.Lock = field(default_factory=asyncio.Lock)
 
     def is_ready(self) -> bool:
         return self.background.catalog_reachable and not self.pool.outdated_by
@@ -69,11 +71,35 @@ class Cluster:
 
     async def record_members(self) -> None:
         """Put the list of disks on the disks, once there are enough of them to take it."""
-        profile = self.store.default_profile
         online = sum(disk.takes_records for disk in self.pool.view().values())
-        unrecorded = await self.catalog.read(members.unrecorded, profile)
-        if unrecorded and online >= profile.write_quorum:
-            await self.store.recorder.commit(lambda tx, outbox: members.record(tx, outbox, profile))
+        if online >= self.store.default_profile.write_quorum:
+            await self._record_members(also_if_owed=False)
+
+    async def confirm_members(self) -> str | None:
+        """Put it there now. Returns why that cannot be done, if so."""
+        try:
+            await self._record_members(also_if_owed=True)
+        except UnavailableError as error:
+            return str(error)
+        return None
+
+    async def _record_members(self, *, also_if_owed: bool) -> None:
+        profile = self.store.default_profile
+        # The catalog has a record before the disks do, so one that is on its way is waited for.
+        async with self._recording:
+            if also_if_owed:
+                await self.store.recorder.resolve_doubts()
+            if await self.catalog.read(members.unrecorded, profile, also_if_owed):
+                await self.store.recorder.commit(
+                    lambda tx, outbox: members.record(tx, outbox, profile, also_if_owed)
+                )
+
+
+async def _follow_home(catalog: Catalog) -> None:
+    if (path := catalog.database.path) and (home := Home(path.parent)).owns(path):
+        with contextlib.suppress(HomeError, CatalogDamagedError, OSError):
+            if (config := home.load()).former_homes:
+                await catalog.write(relocation.follow_home, home.path, config)
 
 
 async def _save_histories_at_close(pool: Pool) -> None:
@@ -91,6 +117,7 @@ async def open_cluster(settings: Settings, clock: Clock | None = None) -> AsyncI
         database = open_database(settings.catalog)
         catalog = await Catalog.open(database, settings.cluster_id, settings.lease_seconds, clock)
         stack.push_async_callback(catalog.close)
+        await _follow_home(catalog)
         pool = Pool(catalog, lambda url: Peer(url, signer, tls))
         stack.callback(pool.close)
         stack.push_async_callback(_save_histories_at_close, pool)

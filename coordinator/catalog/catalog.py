@@ -14,7 +14,8 @@ from coordinator.catalog.last_commit import LastCommit
 from coordinator.catalog.migration import migrate_when_unused
 from coordinator.catalog.transaction import Transaction, Writer
 from coordinator.catalog.trust import Distrust
-from coordinator.errors import CatalogDamagedError, CatalogUnavailableError
+from coordinator.errors import CatalogDamagedError, CatalogUnavailableError, UnavailableError
+from raidpoly.ballast import BALLAST_BYTES
 from raidpoly.errors import RaidpolyError
 from raidpoly.messages import Mark
 
@@ -28,6 +29,9 @@ MAX_GROUP = 256
 # A verification that is slow counts as recent for this many times as long as it took.
 SLOW_VERIFICATION_SECONDS = 2.0
 RECENT_VERIFICATIONS = 50
+# Writes leave the reserve to deletes, and deletes leave its end to the collection that they need.
+ROOM_FOR_WRITES_BYTES = BALLAST_BYTES + (1 << 20)
+ROOM_FOR_DELETES_BYTES = 1 << 20
 
 
 class _ServerChangedError(Exception):
@@ -109,6 +113,19 @@ class Catalog:
         await self._guarded(self.database.examine(consistency.check))
         if (seconds := time.monotonic() - started) > SLOW_VERIFICATION_SECONDS:
             self._verified_until = started + RECENT_VERIFICATIONS * seconds
+
+    def require_room(self, *, to_delete: bool = False) -> None:
+        needed_bytes = ROOM_FOR_DELETES_BYTES if to_delete else ROOM_FOR_WRITES_BYTES
+        if self.database.spare_bytes() < needed_bytes:
+            meanwhile = (
+                "Or wait until what was deleted is collected."
+                if to_delete
+                else "Reads and deletes go on."
+            )
+            raise UnavailableError(
+                f"The file system of the catalog, {self.database.path}, is full. "
+                f"Free some space there. {meanwhile}"
+            )
 
     async def outwait_others(self) -> None:
         """Let the leases of coordinators that are dead run out. Returns early if one is alive."""

@@ -56,6 +56,12 @@ class Database(Protocol):
     def path(self) -> Path | None:
         """Of its file, if it is one."""
 
+    def spare_bytes(self) -> float:
+        """By how much it can still grow, its reserve included. Infinite if that is not known."""
+
+    def lay_reserve(self) -> None:
+        """Hold back some room for when the file system is full, unless that is done."""
+
     async def read(self, query: Callable[[Sql], T]) -> T:
         """A few indexed lookups in one snapshot."""
 

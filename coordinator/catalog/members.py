@@ -120,8 +120,8 @@ def removed_disks(sql: Sql) -> set[str]:
     return {disk for (disk,) in sql.all("SELECT id FROM disks WHERE membership = 'removed'")}
 
 
-def unrecorded(sql: Sql, profile: Profile) -> ClusterRecord | None:
-    """What the cluster's record should say, if it says something else."""
+def unrecorded(sql: Sql, profile: Profile, also_if_owed: bool = False) -> ClusterRecord | None:
+    """What the cluster's record should say, if it says something else or too few disks have it."""
     nodes, disks = load(sql)
     zones = {node.node: node.zone for node in nodes}
     wanted = ClusterRecord(
@@ -129,11 +129,15 @@ def unrecorded(sql: Sql, profile: Profile) -> ClusterRecord | None:
         [Member(d.id, d.node, zones.get(d.node, ""), d.path, d.membership.value) for d in disks],
     )
     current = _record_id(sql)
+    if also_if_owed and current and (segment := segments.get(sql, current)):
+        layout = segment.layout
+        if sum(index not in layout.owed for index, _ in layout.slots) < profile.record_quorum:
+            return wanted
     return None if current and records.load(sql, current) == wanted else wanted
 
 
-def record(tx: Transaction, outbox: Outbox, profile: Profile) -> None:
-    if wanted := unrecorded(tx.sql, profile):
+def record(tx: Transaction, outbox: Outbox, profile: Profile, also_if_owed: bool = False) -> None:
+    if wanted := unrecorded(tx.sql, profile, also_if_owed):
         if current := _record_id(tx.sql):
             segments.retire(tx, [current], revives=False)
         set_record(tx, outbox.add(tx, wanted, profile))

@@ -13,6 +13,7 @@ import apsw
 from xxhash import xxh3_64_digest
 
 from coordinator.errors import CatalogDamagedError
+from raidpoly.ballast import Ballast
 
 if TYPE_CHECKING:
     from typing_extensions import Buffer
@@ -59,6 +60,10 @@ def _sealed(number: int, page: bytes) -> bytes:
     return page[:_BODY_BYTES] + checksum + balance
 
 
+def is_full(error: Exception) -> bool:
+    return isinstance(error, apsw.FullError)
+
+
 class _MainFile(apsw.VFSFile):
     def xRead(self, amount: int, offset: int) -> bytes:
         if offset + amount <= FILE_HEADER_BYTES:
@@ -87,6 +92,8 @@ class _LogFile(apsw.VFSFile):
     def __init__(self, name: _Name, flags: list[int], *, syncs_commits: bool) -> None:
         super().__init__("", name, flags)
         self._syncs_commits = syncs_commits
+        path = name.filename() if isinstance(name, apsw.URIFilename) else str(name)
+        self._ballast = Ballast(path.removesuffix("-wal"))
         self._header_is_unsynced = False
         self._page: tuple[int, bytes] | None = None
         self._frames: list[bytes] = []
@@ -115,7 +122,7 @@ class _LogFile(apsw.VFSFile):
         else:
             self._write_held()
             self._header_is_unsynced |= offset == 0
-            super().xWrite(data, offset)
+            self._write(data, offset)
 
     def xSync(self, flags: int) -> None:
         self._write_held()
@@ -128,11 +135,16 @@ class _LogFile(apsw.VFSFile):
         frames, held = self._frames, self._page
         self._frames, self._page = [], None
         if frames:
-            super().xWrite(b"".join(frames), self._frames_offset)
+            self._write(b"".join(frames), self._frames_offset)
         if held:  # Its header is in the file already.
             offset, page = held
             number = int.from_bytes(super().xRead(4, offset - FRAME_HEADER_BYTES))
-            super().xWrite(_sealed(number, page), offset)
+            self._write(_sealed(number, page), offset)
+
+    def _write(self, data: bytes, offset: int) -> None:
+        """A write can be tried again here. The transaction that it belongs to could not."""
+        write = super().xWrite
+        self._ballast.spend_on(lambda: write(data, offset), is_full)
 
 
 class _Checked(apsw.VFS):

@@ -8,6 +8,7 @@ import asyncio
 import contextlib
 import functools
 import logging
+import math
 import os
 import re
 import threading
@@ -121,6 +122,12 @@ class PostgresDatabase:
         self._reads = _Lane(threads(READERS), _BEGIN_READ, patience_seconds, patience_seconds)
         self._scans = _Lane(threads(SCANNERS), _BEGIN_READ, long_seconds, long_seconds)
         self._writes = _Lane(threads(1), _BEGIN_WRITE, patience_seconds, stall_seconds)
+
+    def spare_bytes(self) -> float:
+        return math.inf
+
+    def lay_reserve(self) -> None:
+        """The server's room is its operator's to watch."""
 
     async def read(self, query: Callable[[Sql], T]) -> T:
         return await self._submit(self._reads, query)

@@ -22,12 +22,15 @@ from coordinator.catalog.sqlite_connection import (
     reading,
 )
 from coordinator.errors import CatalogDamagedError, CatalogUnavailableError
+from raidpoly.ballast import BALLAST_BYTES, Ballast
 from raidpoly.durability import sync_file
 from raidpoly.local.home import Home
 
 log = logging.getLogger(__name__)
 
 CHECKPOINT_PAGES = 1000
+# For the index of the log, which SQLite makes as it opens the file.
+OPENING_BYTES = 128 << 10
 
 
 def read_file(path: Path, query: Callable[[Sql], T]) -> T:
@@ -55,6 +58,7 @@ class _Connections:
             self.checkpointer = connect(layer=None)
             self.log_file = os.open(f"{path}-wal", os.O_RDWR)
             stack.pop_all()
+        self._ballast = Ballast(path)
         self._checkpointed_pages = 0
 
     def checkpoint_is_due(self) -> bool:
@@ -63,7 +67,9 @@ class _Connections:
     def checkpoint(self) -> None:
         """Blocks, and uses the writer."""
         self._checkpointed_pages = self._written_pages()
-        self.checkpointer.all("PRAGMA wal_checkpoint(PASSIVE)")
+        self._ballast.spend_on(
+            lambda: self.checkpointer.all("PRAGMA wal_checkpoint(PASSIVE)"), pages.is_full
+        )
         # The next write starts the log again, with an fsync that the event loop must be spared.
         self.writer.define("PRAGMA user_version = 0")
 
@@ -98,6 +104,7 @@ class SqliteDatabase:
         self._replacing: asyncio.Future[None] | None = None
         self._on_thread: asyncio.Future[None] | None = None
         self._sync_failed = False
+        self._ballast = Ballast(path)
         with explaining_failures(path):
             path.parent.mkdir(parents=True, exist_ok=True)
             lock_file = Path(f"{path}.lock")
@@ -109,6 +116,7 @@ class SqliteDatabase:
             with explaining_failures(path):
                 _take_lock(self._lock, path)
                 self.has_log = os.path.isfile(f"{path}-wal") and os.path.getsize(f"{path}-wal") > 0
+                self._ballast.make_room(OPENING_BYTES)
                 self._connect(was_catalog=was_catalog)
         except CatalogDamagedError as damage:
             self._failure = damage
@@ -117,6 +125,17 @@ class SqliteDatabase:
             raise
         self._committer = ThreadPoolExecutor(1, "catalog-commit")
         self._scan_thread = ThreadPoolExecutor(1, "catalog-scan")
+
+    def spare_bytes(self) -> float:
+        with explaining_failures(self.path):
+            spare_bytes = self._ballast.free_bytes()
+            if spare_bytes < 2 * BALLAST_BYTES and self._open:
+                ((unused_pages,),) = self._open.reader.all("PRAGMA freelist_count")
+                spare_bytes += self._ballast.held_bytes() + unused_pages * pages.PAGE_BYTES
+        return spare_bytes
+
+    def lay_reserve(self) -> None:
+        self._ballast.lay()
 
     async def read(self, query: Callable[[Sql], T]) -> T:
         connections = self._open or await self._reopened()
@@ -169,7 +188,8 @@ class SqliteDatabase:
             finally:
                 writer.roll_back()
                 reader.roll_back()
-        if connections.checkpoint_is_due():
+        # Once it has been moved into the file, the log is written over and needs no more room.
+        if connections.checkpoint_is_due() or self._ballast.free_bytes() < BALLAST_BYTES:
             try:
                 await self._off_loop(connections.checkpoint)
             except (apsw.Error, CatalogDamagedError) as error:

@@ -53,6 +53,7 @@ class Store:
     async def create_bucket(
         self, name: str, profile: Profile | None = None, location: str = ""
     ) -> None:
+        self.catalog.require_room()
         chosen = profile or self.default_profile
         await self.recorder.commit(
             lambda tx, outbox: buckets.create(tx, outbox, name, chosen, location)
@@ -73,6 +74,7 @@ class Store:
     ) -> AsyncIterator[Content]:
         """Write the bytes to the disks. Unless `put` or `put_part` follows, they become garbage."""
         self.pool.require_current_catalog()
+        self.catalog.require_room()
         profile = (await self.catalog.read(buckets.get, bucket)).profile
         content = Content(self.catalog, self.pool, bucket, key, profile)
         self._count_transfer(+1)
@@ -158,6 +160,7 @@ class Store:
         self, bucket: str, key: str, edit: Callable[[ObjectRecord], ObjectRecord]
     ) -> ObjectRecord:
         """Change what is said about an object, and keep its bytes."""
+        self.catalog.require_room()
 
         def change(tx: Transaction, outbox: Outbox) -> ObjectRecord:
             record = edit(objects.get(tx.sql, bucket, key).record)
@@ -170,6 +173,7 @@ class Store:
         self, bucket: str, keys: Sequence[str], condition: Condition | None = None
     ) -> None:
         """All the keys or none. A key that holds nothing is no error."""
+        self.catalog.require_room(to_delete=True)
         await self.recorder.commit(
             lambda tx, outbox: [objects.delete(tx, outbox, bucket, key, condition) for key in keys]
         )

@@ -33,6 +33,7 @@ async def create_multipart_upload(call: Call) -> web.StreamResponse:
         )
     details = UploadDetails(parse_attributes(call.headers), algorithm, kind)
     await conditions.check_early(call)
+    call.cluster.catalog.require_room()
     upload = await call.cluster.catalog.write(uploads.create, call.bucket, call.key, details)
     result = document(
         "InitiateMultipartUploadResult",

@@ -11,7 +11,8 @@ from raidpoly.cli.options import json_option
 from raidpoly.cli.output import echo, paint, print_json, safe, size_text
 from raidpoly.client.client import Client
 from raidpoly.errors import RaidpolyError
-from raidpoly.local.demo import MIN_BYTES, PROFILE, Demo, demo_cluster, file_digest, sample_file
+from raidpoly.local.demo import MIN_BYTES, PROFILE, SETTINGS, Demo, file_digest, sample_file
+from raidpoly.local.launcher import throwaway_cluster
 from raidpoly.reports.local import DemoReport, Scene
 from raidpoly.wording import count_text
 
@@ -50,7 +51,7 @@ def demo(file: str | None, as_json: bool) -> None:
         echo(paint(f"SHA-256 {sha256}", "dim"))
         echo("Starting a throwaway cluster: six nodes and a coordinator, each a real process.")
 
-    with demo_cluster() as cluster:
+    with throwaway_cluster(PROFILE, allow_faults=True, settings=SETTINGS) as cluster:
 
         async def play(store: Client) -> None:
             async for scene in Demo(cluster, store, path, sha256).scenes():

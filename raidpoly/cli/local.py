@@ -50,6 +50,7 @@ def up(
     """
     cluster = LocalCluster(home := Home())
     interrupt_on_signals()
+    _claim(cluster)
     earlier_port = home.load().port if home.exists() else None
     if was_running := cluster.running and cluster.wanted:
         _require_same(cluster, directories, profile, port, allow_faults)
@@ -76,6 +77,11 @@ def interrupt_on_signals() -> None:
     for number in signal.SIGTERM, signal.SIGHUP:
         if signal.getsignal(number) is not signal.SIG_IGN:
             signal.signal(number, signal.default_int_handler)
+
+
+def _claim(cluster: LocalCluster) -> None:
+    for warning in cluster.claim_home() if cluster.home.exists() else []:
+        warn(warning)
 
 
 def _prepare(home: Home, directories: tuple[Path, ...], profile: Profile | None) -> None:
@@ -138,6 +144,11 @@ def _warn_of(home: Home, earlier_port: int | None, report: Status) -> None:
         )
     for warning in report.warnings:
         warn(warning)
+    if report.catalog == "outdated":
+        warn(
+            f"If {home.path} is a copy of a home that has used these disks since, keep only one "
+            "of the two. Nothing is lost: `raidpoly recover` brings either up to date."
+        )
 
 
 def _announce(
@@ -199,7 +210,8 @@ def env(as_json: bool) -> None:
     \b
       eval "$(raidpoly env)"
     """
-    connection = local_connection(home := Home())
+    _claim(LocalCluster(home := Home()))  # A copy still has the port of its original.
+    connection = local_connection(home)
     variables = {
         "AWS_ENDPOINT_URL": connection.endpoint,
         "AWS_ACCESS_KEY_ID": connection.credentials.access_key,

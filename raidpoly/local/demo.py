@@ -1,22 +1,16 @@
 """The demo's story, played on a real cluster. Each scene reports what was observed."""
 
-import contextlib
 import hashlib
 import importlib.util
-import shutil
-import tempfile
 import time
-from collections.abc import AsyncIterator, Iterator
+from collections.abc import AsyncIterator
 from pathlib import Path
 
 from raidpoly.client.admin import Admin
 from raidpoly.client.client import Client
-from raidpoly.client.errors import UnreachableError
 from raidpoly.errors import RaidpolyError
 from raidpoly.fault_messages import Damage
-from raidpoly.local.disks import create_home
-from raidpoly.local.home import Home
-from raidpoly.local.launcher import LocalCluster, spare_port
+from raidpoly.local.launcher import LocalCluster
 from raidpoly.messages import Empty, Signer
 from raidpoly.peer import Peer
 from raidpoly.profile import Profile
@@ -45,33 +39,6 @@ def sample_file() -> Path:
 def file_digest(path: Path) -> str:
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
-
-
-@contextlib.contextmanager
-def demo_cluster() -> Iterator[LocalCluster]:
-    """A throwaway cluster. If it or the block fails, its logs are kept and the error says where."""
-    with tempfile.TemporaryDirectory(prefix="raidpoly-", ignore_cleanup_errors=True) as directory:
-        cluster = LocalCluster(Home(directory))
-        try:
-            create_home(cluster.home, profile=PROFILE)
-            cluster.start(port=spare_port(), allow_faults=True, settings=SETTINGS, discard=True)
-            yield cluster
-        except RaidpolyError as error:
-            if not cluster.home.log_directory.exists():
-                raise
-            raise RaidpolyError(_with_kept_logs(error, cluster.home.log_directory)) from None
-        finally:
-            cluster.stop(kill=True)
-
-
-def _with_kept_logs(error: RaidpolyError, logs: Path) -> str:
-    kept = tempfile.mkdtemp(prefix="raidpoly-demo-logs-")
-    shutil.copytree(logs, kept, dirs_exist_ok=True)
-    # Its own advice, to run `raidpoly up`, is for a cluster that stays.
-    stopped = isinstance(error, UnreachableError)
-    message = "The demo's coordinator stopped answering." if stopped else str(error)
-    message = message.replace(str(logs), kept)
-    return message if kept in message else f"{message} The logs are kept in {kept}"
 
 
 class Demo:

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
 from raidpoly.errors import RaidpolyError
-from raidpoly.local.home import Config, Home, HomeError, LocalDisk
+from raidpoly.local.home import Config, Home, HomeError, LocalDisk, holds_disk
 from raidpoly.profile import DEFAULT_PROFILE, Profile
 from raidpoly.shards.marker import MARKER, common_cluster, format_disk, read_marker
 
@@ -72,7 +72,7 @@ def adopt_disks(
     config.nodes_named = max((int(n) for n in numbers if n.isdecimal()), default=0)
     for path, marker in markers.items():
         if twin := next((disk for disk in config.disks if disk.id == marker.disk), None):
-            raise HomeError(f"{path} and {twin.path} are copies of one disk. Leave one out.")
+            raise twins_error(path, twin.path)
         name = names.get(marker.disk)
         taken = any(disk.node == name for disk in config.disks)
         config.remember(path, marker.disk, None if taken else name)
@@ -95,14 +95,16 @@ def enter_disk(home: Home, config: Config, directory: str | Path, node: str | No
     if not marker.is_of(config.cluster_id):
         raise HomeError(f"{path} is a disk of another cluster. Give an empty directory.")
     if any(disk.id == marker.disk for disk in config.disks):
-        raise HomeError(f"{path} holds disk {marker.disk} already. Give an empty directory.")
+        raise HomeError(
+            f"{path} holds disk {marker.disk} or a copy of it. Give an empty directory."
+        )
     return config.remember(path, marker.disk, node)
 
 
 def follow_disks(config: Config, directories: Directories) -> None:
     """Check that each directory is remembered, or holds a remembered disk that has moved."""
     remembered = {disk.path for disk in config.disks}
-    moves = {}
+    moves: dict[str, str] = {}
     for path in _resolve(directories):
         if str(path) in remembered:
             continue
@@ -113,8 +115,19 @@ def follow_disks(config: Config, directories: Directories) -> None:
                 "bare `raidpoly up` and run: raidpoly disk add. For a second cluster, set "
                 "RAIDPOLY_HOME to another directory."
             )
-        moves[marker.disk] = str(path)
+        if moves.setdefault(marker.disk, str(path)) != str(path):
+            raise twins_error(path, moves[marker.disk])
+        for place in remembered:
+            if holds_disk(place, marker.disk) and not path.samefile(place):
+                raise HomeError(
+                    f"{path} holds a copy of disk {marker.disk}, which is still in {place}. Leave "
+                    "the copy out. If it is to take over, first unmount or rename the original."
+                )
     config.disks = [LocalDisk(d.node, moves.get(d.id, d.path), d.id) for d in config.disks]
+
+
+def twins_error(one: str | Path, other: str | Path) -> HomeError:
+    return HomeError(f"One of {one} and {other} is a copy of the other. Give only the newer.")
 
 
 def is_present(config: Config, disk: LocalDisk) -> bool:

@@ -1,6 +1,7 @@
 """The home: the directory that holds a local cluster's identity, keys, catalog and logs."""
 
 import contextlib
+import errno
 import fcntl
 import os
 import secrets
@@ -8,11 +9,13 @@ from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
+from urllib.parse import quote, unquote_to_bytes
 
 import msgspec
 from msgspec import Struct, field
 
 from raidpoly import redundant_file
+from raidpoly.ballast import Ballast, is_shortage
 from raidpoly.durability import sync_directory
 from raidpoly.errors import NewerFormatError, RaidpolyError
 from raidpoly.profile import DEFAULT_PROFILE, Profile
@@ -56,6 +59,18 @@ class Config(Struct, kw_only=True):
     disks: list[LocalDisk] = []
     nodes_named: int = 0
     """Only grows, so that a forgotten node's name is never given to another."""
+    home: str = ""
+    """The `Home.name` under which it was last used. Unknown for format 1."""
+    former_homes: list[str] = []
+    """Where it was copied or moved from, until the catalog has followed."""
+
+    @property
+    def saved_in(self) -> Path | None:
+        return _path_named(self.home) if self.home else None
+
+    @property
+    def former_paths(self) -> list[Path]:
+        return [_path_named(name) for name in self.former_homes]
 
     @property
     def endpoint(self) -> str:
@@ -90,6 +105,9 @@ class Home:
         self.run_directory = self.path / "run"
         self.launch_file = self.run_directory / "launch.json"
         self.log_directory = self.path / "logs"
+        self.ballast = Ballast(self.catalog_file)
+        self.name = quote(os.fsencode(self.path))
+        """Its path, in a form that JSON can hold whatever its bytes."""
 
     def exists(self) -> bool:
         """Whether it holds a cluster, running or not."""
@@ -108,6 +126,7 @@ class Home:
             ) from None
         # In format 1 the number has no checksum, and every later format has copies.
         if not reading.fields and (config := _parse(fields_of_format_1(reading.content) or {})):
+            self._locate_disks(config)
             config.cluster_id = _cluster_of_disks(config) or config.cluster_id
             return config
         fields = reading.fields or self._spare_fields() or {}
@@ -115,6 +134,7 @@ class Home:
             raise NewerFormatError(str(self.config_file), version, HOME_FORMAT)
         if (config := _parse(fields)) is None:
             raise DamagedHomeError(self.config_file)
+        self._locate_disks(config)
         if not reading.intact:
             with contextlib.suppress(OSError), self.locked(wait=False):
                 if self.config_file.read_bytes() == reading.content:
@@ -123,7 +143,10 @@ class Home:
 
     def save(self, config: Config) -> None:
         """Atomic and durable. To change a config that others may change too, use `editing`."""
-        content = redundant_file.encode(msgspec.to_builtins(config))
+        config.home = config.home or self.name
+        disks = [LocalDisk(d.node, _relative(d.path, self.path), d.id) for d in config.disks]
+        stored = msgspec.structs.replace(config, disks=disks)
+        content = redundant_file.encode(msgspec.to_builtins(stored))
         for path in self.spare_config_file, self.config_file:
             self.write_private(path, content)
 
@@ -144,23 +167,105 @@ class Home:
     @contextlib.contextmanager
     def locked(self, name: str = "config", *, wait: bool = True) -> Iterator[None]:
         """Excludes other processes and threads. Not re-entrant. May raise BlockingIOError."""
-        self.path.mkdir(mode=0o700, parents=True, exist_ok=True)
-        self.run_directory.mkdir(mode=0o700, exist_ok=True)
-        with open(self.run_directory / f"{name}.lock", "ab") as file:
+        path = self.run_directory / f"{name}.lock"
+        with self.explaining_failures():
+            self.path.mkdir(mode=0o700, parents=True, exist_ok=True)
+            self.run_directory.mkdir(mode=0o700, exist_ok=True)
+            descriptor = os.open(path, _lock_flags(path), 0o666)
+        with open(descriptor, "rb") as file:
             fcntl.flock(file, fcntl.LOCK_EX if wait else fcntl.LOCK_EX | fcntl.LOCK_NB)
             yield
 
     def write_private(self, path: Path, content: bytes) -> None:
         """Replace a file with one that only its owner can read."""
-        path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
         draft = path.with_name(f"{path.name}.new")
-        draft.unlink(missing_ok=True)
-        with open(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "wb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        draft.rename(path)
-        sync_directory(path.parent)
+
+        def write() -> None:
+            path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+            draft.unlink(missing_ok=True)
+            with open(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "wb") as file:
+                file.write(content)
+                file.flush()
+                os.fsync(file.fileno())
+            draft.rename(path)
+            sync_directory(path.parent)
+
+        with self.explaining_failures():
+            self.ballast.spend_on(write)
+
+    @contextlib.contextmanager
+    def explaining_failures(self) -> Iterator[None]:
+        """For writes to the home."""
+        try:
+            yield
+        except OSError as error:
+            if is_shortage(error):
+                cause = "its file system is full. Free some space or inodes there"
+            elif error.errno == errno.EROFS:
+                cause = "its file system is read-only. Check the drive and mount it read-write"
+            elif isinstance(error, PermissionError):
+                cause = "it is read-only for this user. Check its owner and permissions"
+            else:
+                cause = f"{error.strerror}. Check its drive and its files"
+            raise HomeError(
+                f"Cannot write to the home, {self.path}: {cause}, and try again."
+            ) from None
+
+    def ask_catalog(self, query: str, *values: str) -> list[str]:
+        """One column, unverified. Empty if the catalog cannot be read."""
+        import sqlite3
+
+        uri = f"{self.catalog_file.as_uri()}?mode=ro"
+        with (
+            contextlib.suppress(sqlite3.Error, UnicodeError),
+            contextlib.closing(sqlite3.connect(uri, uri=True)) as database,
+        ):
+            return [str(value) for (value,) in database.execute(query, values)]
+        return []
+
+    def _locate_disks(self, config: Config) -> None:
+        """Those inside the home are stored by relative paths, except in format 1."""
+        former = None if config.home else self._former_place(config)
+        config.home = config.home or (Home(former) if former else self).name
+        config.disks = [
+            LocalDisk(d.node, str(self.path / _relative(d.path, former)), d.id)
+            for d in config.disks
+        ]
+
+    def _former_place(self, config: Config) -> Path | None:
+        """Format 1 does not say where its home was, but the disks that came along show it."""
+        if any(Path(disk.path).is_relative_to(self.path) for disk in config.disks):
+            return None
+        for disk in config.disks:
+            for place in Path(disk.path).parents:
+                if holds_disk(self.path / Path(disk.path).relative_to(place), disk.id) and (
+                    os.path.exists(place / self.config_file.name)
+                    or not holds_disk(disk.path, disk.id)
+                ):
+                    return place
+        return None
+
+
+def _lock_flags(path: Path) -> int:
+    """A home that has turned read-only can still be locked, and so stopped."""
+    is_read_only = path.exists() and not os.access(path, os.W_OK)
+    return os.O_RDONLY if is_read_only else os.O_RDWR | os.O_CREAT
+
+
+def _path_named(name: str) -> Path:
+    return Path(os.fsdecode(unquote_to_bytes(name)))
+
+
+def _relative(path: str, directory: Path | None) -> str:
+    if directory and Path(path).is_relative_to(directory):
+        return str(Path(path).relative_to(directory))
+    return path
+
+
+def holds_disk(directory: str | Path, disk_id: str) -> bool:
+    with contextlib.suppress(RaidpolyError, OSError, ValueError):
+        return (marker := read_marker(Path(directory))) is not None and marker.disk == disk_id
+    return False
 
 
 def fields_of_format_1(content: bytes) -> dict[str, Any] | None:
@@ -175,7 +280,7 @@ def fields_of_format_1(content: bytes) -> dict[str, Any] | None:
 
 def _parse(fields: dict[str, Any]) -> Config | None:
     fields = fields | {"format": HOME_FORMAT}
-    if set(Config.__struct_fields__) - fields.keys():
+    if set(Config.__struct_fields__) - {"home", "former_homes"} - fields.keys():
         return None
     try:
         config = msgspec.convert(fields, Config)

@@ -15,7 +15,9 @@ import msgspec
 from raidpoly import redundant_file
 from raidpoly.client.admin import Admin
 from raidpoly.client.connection import Connection, local_connection
+from raidpoly.client.errors import UnreachableError
 from raidpoly.errors import RaidpolyError
+from raidpoly.local import relocation
 from raidpoly.local.disks import create_home, enter_disk, is_present
 from raidpoly.local.home import HOST, Config, Home, HomeError, LocalDisk, fields_of_format_1
 from raidpoly.local.processes import COORDINATOR, WATCHDOG, Processes
@@ -27,6 +29,9 @@ READY_SECONDS = 60.0
 DISK_SECONDS = 3.0
 # Below the ports that the kernel gives to nodes and to outgoing connections.
 SPARE_PORTS = range(19440, 32000)
+# What the processes need of the home's file system to start, besides what the catalog finds itself.
+START_BYTES = 256 << 10
+NODE_TUNING = ("RAIDPOLY_NODE_PROBE_SECONDS",)
 
 Settings = Mapping[str, str | int | float | bool]
 
@@ -76,6 +81,16 @@ class LocalCluster:
     def allows_faults(self) -> bool:
         return self.wanted and self._launch().allow_faults
 
+    def claim_home(self) -> list[str]:
+        """Part a home that was copied from its original, or refuse it. Returns warnings.
+
+        `start` does this too.
+        """
+        if self.home.load().saved_in == self.home.path or self.running:
+            return []
+        with self.home.editing() as config:
+            return relocation.claim_home(self.home, config, spare_port())
+
     def start(
         self,
         *,
@@ -93,11 +108,12 @@ class LocalCluster:
         """
         variables = {k: v for k, v in os.environ.items() if _is_tuning(k) and not discard}
         variables |= {f"RAIDPOLY_{name.upper()}": str(v) for name, v in (settings or {}).items()}
-        self.home.load()
+        self.claim_home()
         with self.home.locked("processes"):
             if self.running:
                 raise HomeError("The cluster is running already. Stop it with: raidpoly down")
             self._end_all(kill=False)
+            relocation.require_unserved(self.home, self.home.load())
             launch = redundant_file.encode(msgspec.to_builtins(Launch(allow_faults, variables)))
             while True:
                 config = self._settle_port(port)
@@ -107,7 +123,11 @@ class LocalCluster:
                     if not detach:
                         self._attach(discard)
                     self._spawn(config, names)
-                    return self._wait_until_ready(names)
+                    status = self._wait_until_ready(names)
+                    if config.former_homes and status.catalog != "damaged":
+                        with self.home.editing() as config:
+                            config.former_homes = []
+                    return status
                 except BaseException as error:
                     self._end_all(kill=True)
                     # Another program may have taken the port since it was tried.
@@ -116,7 +136,7 @@ class LocalCluster:
 
     def stop(self, *, kill: bool = False) -> None:
         """End every process. Requests under way get time to finish, unless `kill`."""
-        if self.home.run_directory.exists():
+        if (self.home.run_directory / "processes.lock").exists() or self.processes.running():
             with self.home.locked("processes"):
                 self._end_all(kill=kill)
 
@@ -193,7 +213,9 @@ class LocalCluster:
             os.close(reading)
 
     def _end_all(self, *, kill: bool) -> None:
-        self.home.launch_file.unlink(missing_ok=True)
+        # A home that cannot be written must still stop.
+        with contextlib.suppress(OSError):
+            self.home.launch_file.unlink()
         self.processes.end_services(kill=kill)
         self.processes.end([WATCHDOG], kill=True)
         if self._lifeline is not None:
@@ -209,6 +231,9 @@ class LocalCluster:
 
     def _spawn(self, config: Config, names: Collection[str]) -> None:
         launch = self._launch()
+        for_nodes = {k: v for k, v in launch.variables.items() if k in NODE_TUNING}
+        tuning = {k: v for k, v in launch.variables.items() if k not in NODE_TUNING}
+        self.home.ballast.make_room(START_BYTES)
         # Secrets travel in the environment: any user can read a process's arguments.
         shared = {k: v for k, v in os.environ.items() if not k.startswith(("RAIDPOLY_", "AWS_"))}
         shared["RAIDPOLY_CLUSTER_ID"] = config.cluster_id
@@ -220,14 +245,14 @@ class LocalCluster:
                 "RAIDPOLY_CATALOG": str(self.home.catalog_file),
             }
             flags = [f"--port={config.port}", f"--profile={config.profile}"]
-            self.processes.spawn(
-                COORDINATOR, ["-m", "coordinator", *flags], shared | own | launch.variables
-            )
+            self.processes.spawn(COORDINATOR, ["-m", "coordinator", *flags], shared | own | tuning)
         for disk in config.disks:
             if disk.node in names:
                 flags = [f"--name={disk.node}", f"--coordinator={config.endpoint}"]
                 flags += ["--allow-faults"] * launch.allow_faults
-                self.processes.spawn(disk.node, ["-m", "nodes", disk.path, *flags], shared)
+                self.processes.spawn(
+                    disk.node, ["-m", "nodes", disk.path, *flags], shared | for_nodes
+                )
 
     def _wait_until_ready(self, names: Collection[str]) -> Status:
         config, admin = self.home.load(), Admin(self.connection)
@@ -261,7 +286,10 @@ class LocalCluster:
     def _last_words(self, name: str) -> str:
         log = self.processes.log_file(name)
         lines = log.read_bytes()[-2000:].decode(errors="replace").splitlines()
-        return f"{lines[-1] if lines else ''} (from {log})"
+        words = f"{lines[-1] if lines else ''} (from {log})"
+        if self.home.ballast.free_bytes() < START_BYTES:
+            words += f" The file system of {self.home.path} is full. Free some space there."
+        return words
 
 
 @contextlib.contextmanager
@@ -272,7 +300,10 @@ def throwaway_cluster(
     allow_faults: bool = False,
     settings: Settings | None = None,
 ) -> Iterator[LocalCluster]:
-    """A running cluster in a temporary home. Nothing of it outlives the block, or this process."""
+    """A running cluster in a temporary home. Nothing of it outlives the block, or this process.
+
+    But if it or the block raises a RaidpolyError, its logs are kept, and the error says where.
+    """
     cluster = LocalCluster(Home(tempfile.mkdtemp(prefix="raidpoly-")))
     try:
         paths = [cluster.home.path / f"disk{number + 1}" for number in range(disks or profile.n)]
@@ -281,9 +312,29 @@ def throwaway_cluster(
             config.port = spare_port()
         cluster.start(allow_faults=allow_faults, settings=settings, discard=True)
         yield cluster
+    except RaidpolyError as error:
+        if cluster.home.log_directory.exists():
+            error.args = (_with_kept_logs(error, cluster.home),)
+        raise
     finally:
         cluster.stop(kill=True)
         shutil.rmtree(cluster.home.path, ignore_errors=True)
+
+
+def keep_logs(home: Home, prefix: str = "raidpoly-logs-") -> str:
+    """Copy them into a temporary directory that stays."""
+    kept = tempfile.mkdtemp(prefix=prefix)
+    shutil.copytree(home.log_directory, kept, dirs_exist_ok=True)
+    return kept
+
+
+def _with_kept_logs(error: RaidpolyError, home: Home) -> str:
+    kept = keep_logs(home)
+    # Its own advice, to run `raidpoly up`, is for a cluster that stays.
+    stopped = isinstance(error, UnreachableError)
+    message = "The throwaway cluster stopped answering." if stopped else str(error)
+    message = message.replace(str(home.log_directory), kept)
+    return message if kept in message else f"{message} The logs are kept in {kept}"
 
 
 def spare_port() -> int:
@@ -302,7 +353,7 @@ def _is_free(port: int) -> bool:
 
 
 def _is_tuning(variable: str) -> bool:
-    """Whether it is a coordinator's setting that the home leaves open."""
+    """Whether it is a setting that the home leaves open."""
     fixed = ("NODE_", "HOME", "CLUSTER_", "ACCESS_KEY", "SECRET_KEY", "CATALOG", "CONFIG", "TLS_")
     name = variable.removeprefix("RAIDPOLY_")
-    return name != variable and not name.startswith(fixed)
+    return variable in NODE_TUNING or (name != variable and not name.startswith(fixed))

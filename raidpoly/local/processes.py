@@ -41,7 +41,9 @@ class Processes:
                 try:
                     fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
                 except BlockingIOError:
-                    return self._holder(name, file)
+                    pid = self._holder(name, file)
+                    is_linked = os.fstat(file.fileno()).st_nlink > 1
+                    return None if pid and is_linked and not self._works_here(pid) else pid
         except FileNotFoundError:
             pass
         return None
@@ -59,6 +61,12 @@ class Processes:
         stdin: int = subprocess.DEVNULL,
     ) -> None:
         """Run Python in a session of its own, out of reach of the terminal's signals."""
+        with self._home.explaining_failures():
+            self._spawn(name, arguments, environment, stdin)
+
+    def _spawn(
+        self, name: str, arguments: Sequence[str], environment: Mapping[str, str], stdin: int
+    ) -> None:
         self._home.log_directory.mkdir(mode=0o700, exist_ok=True)
         log_file, draft = self.log_file(name), self._pid_file(name).with_suffix(".new")
         if log_file.exists() and log_file.stat().st_size > MAX_LOG_BYTES:
@@ -79,7 +87,7 @@ class Processes:
                 start_new_session=True,
             )
             try:
-                lock.write(b"%d\n" % child.pid)
+                self._home.ballast.spend_on(lambda: lock.write(b"%d\n" % child.pid))
                 Path(f"{self._pid_file(name)}.{child.pid}").touch()
                 draft.rename(self._pid_file(name))
             except BaseException:
@@ -120,6 +128,12 @@ class Processes:
         wanted = os.fstat(locked.fileno())
         pids = (int(entry) for entry in os.listdir("/proc") if entry.isdigit())
         return next((pid for pid in pids if _leads_session(pid) and _locks(pid, wanted)), None)
+
+    def _works_here(self, pid: int) -> bool:
+        """A copy of the home that is made of hard links shares the original's locks."""
+        with contextlib.suppress(OSError):
+            return self._home.path.samefile(f"/proc/{pid}/cwd")
+        return True
 
     def _id_files(self, name: str) -> list[Path]:
         paths = self._home.run_directory.glob(f"{self._pid_file(name).name}.*")

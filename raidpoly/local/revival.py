@@ -5,13 +5,12 @@ import contextlib
 import json
 import os
 import re
-import sqlite3
 import time
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from raidpoly.client.admin import Admin
-from raidpoly.local.disks import adopt_disks, follow_disks
+from raidpoly.local.disks import adopt_disks, follow_disks, twins_error
 from raidpoly.local.home import DamagedHomeError, Home
 from raidpoly.local.launcher import LocalCluster
 from raidpoly.local.processes import COORDINATOR
@@ -36,6 +35,7 @@ def revived(home: Home, directories: Sequence[Path], warnings: list[str]) -> Ite
     elif directories:
         with home.editing() as config:
             follow_disks(config, directories)
+    warnings += cluster.claim_home()
     if cluster.running:
         if not home.catalog_file.exists():
             cluster.kill(COORDINATOR)
@@ -62,10 +62,10 @@ def is_damaged(home: Home) -> bool:
 def _directories_named_in(home: Home) -> list[Path]:
     """What is left of the config and the catalog may still say where the disks are."""
     query = "SELECT path FROM disks WHERE membership <> 'removed'"
-    paths = {*home.path.glob("disks/*"), *map(Path, _ask(home.catalog_file, query))}
+    paths = {*home.path.glob("disks/*"), *map(Path, home.ask_catalog(query))}
     for quoted in re.findall(rb'"path": ?("(?:[^"\\]|\\.)*")', home.config_file.read_bytes()):
         with contextlib.suppress(ValueError):
-            paths.add(Path(json.loads(quoted)))
+            paths.add(home.path / json.loads(quoted))
     if not (present := sorted(path for path in paths if os.path.isdir(path))):
         raise DamagedHomeError(home.config_file)
     return present
@@ -73,6 +73,10 @@ def _directories_named_in(home: Home) -> list[Path]:
 
 def _make_home(home: Home, directories: Sequence[Path], warnings: list[str]) -> None:
     with open_disks(directories, warnings) as disks:
+        by_id = {disk.id: disk.root for disk in disks}
+        for disk in disks:
+            if disk.marker and by_id[disk.marker.disk] != disk.root:
+                raise twins_error(disk.root, by_id[disk.marker.disk])
         recorded = asyncio.run(_cluster_record(disks))
     unmarked = [disk for disk in disks if disk.id == str(disk.root)]
     warnings += [f"{d.root} has no marker of its own, and was left out." for d in unmarked]
@@ -93,19 +97,8 @@ def _make_home(home: Home, directories: Sequence[Path], warnings: list[str]) -> 
             "The administrator's key is new, so run this again: raidpoly env"
         )
     # If it cannot be read, the coordinator saves what it can of it.
-    if _ask(home.catalog_file, "SELECT id FROM cluster") not in ([], [config.cluster_id]):
+    if home.ask_catalog("SELECT id FROM cluster") not in ([], [config.cluster_id]):
         _set_catalog_aside(home, warnings)
-
-
-def _ask(catalog: Path, query: str) -> list[str]:
-    """Unverified, and empty if the catalog cannot be read."""
-    uri = f"{catalog.as_uri()}?mode=ro"
-    with (
-        contextlib.suppress(sqlite3.Error, UnicodeError),
-        contextlib.closing(sqlite3.connect(uri, uri=True)) as database,
-    ):
-        return [str(value) for (value,) in database.execute(query)]
-    return []
 
 
 async def _cluster_record(disks: list[BareDisk]) -> ClusterRecord:

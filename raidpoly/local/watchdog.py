@@ -1,5 +1,6 @@
 """Ends an attached cluster whose owner has died. Its input is a pipe that only the owner holds."""
 
+import contextlib
 import sys
 
 
@@ -13,7 +14,8 @@ def main(path: str, fate: str) -> None:
 
     home = Home(path)
     with home.locked("processes"):
-        home.launch_file.unlink(missing_ok=True)
+        with contextlib.suppress(OSError):
+            home.launch_file.unlink()
         Processes(home).end_services(kill=fate == "discard")
         if fate == "discard":
             shutil.rmtree(home.path, ignore_errors=True)

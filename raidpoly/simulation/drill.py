@@ -3,15 +3,13 @@
 import asyncio
 import contextlib
 import random
-import shutil
-import tempfile
 import time
 from collections.abc import Callable
 
 from raidpoly.client.transport import Transport
 from raidpoly.client.upload import create_bucket
 from raidpoly.errors import RaidpolyError
-from raidpoly.local.launcher import LocalCluster, throwaway_cluster
+from raidpoly.local.launcher import LocalCluster, keep_logs, throwaway_cluster
 from raidpoly.profile import Profile
 from raidpoly.reports.simulate import DrillReport, Violation
 from raidpoly.simulation.aftermath import Aftermath
@@ -70,8 +68,7 @@ class Drill:
             report.violations += _tracebacks(cluster)
             if report.violations:
                 del report.violations[MAX_VIOLATIONS:]
-                report.directory = tempfile.mkdtemp(prefix=f"raidpoly-drill-{report.seed}-")
-                shutil.copytree(cluster.home.log_directory, report.directory, dirs_exist_ok=True)
+                report.directory = keep_logs(cluster.home, f"raidpoly-drill-{report.seed}-")
         return report
 
     async def _run(self, cluster: LocalCluster) -> None:

@@ -27,22 +27,23 @@ def test_the_smallest_file_survives_and_a_smaller_is_refused(cli, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("fault", "logged"),
+    ("command", "fault", "logged"),
     [
-        ("sys.exit('this node is broken')", "this node is broken"),
-        ("os.rename = os.replace = os.link = None", "TypeError"),
+        ("demo", "sys.exit('this node is broken')", "this node is broken"),
+        ("demo", "os.rename = os.replace = os.link = None", "TypeError"),
+        ("simulate drill --profile 1+1", "sys.exit('this node is broken')", "this node is broken"),
     ],
-    ids=["at the start", "on the way"],
+    ids=["at the start", "on the way", "a drill"],
 )
-def test_a_failed_demo_keeps_the_logs_that_it_points_to(cli, tmp_path, fault, logged):
+def test_a_failed_trial_keeps_the_logs_that_it_points_to(cli, tmp_path, command, fault, logged):
     (scratch := tmp_path / "scratch").mkdir()
     (tmp_path / "sitecustomize.py").write_text(
         f"import os, sys\nif 'nodes' in sys.orig_argv:\n    {fault}\n"
     )
     env = {"TMPDIR": str(scratch), "PYTHONPATH": str(tmp_path)}
-    paths = re.findall(rf"{scratch}[^\s)]*", cli("demo", env=env, status=1).stderr)
+    paths = re.findall(rf"{scratch}[^\s)]*", cli(*command.split(), env=env, status=1).stderr)
     (kept,) = scratch.iterdir()
-    assert paths and all(os.path.exists(path) for path in paths if "/disks/" not in path)
+    assert paths and all(os.path.exists(path) for path in paths if "/disk" not in path)
     assert any(path.startswith(str(kept)) for path in paths)
     assert {path.suffix for path in kept.iterdir()} == {".log"}
     assert any(logged in path.read_text() for path in kept.iterdir())

@@ -153,7 +153,7 @@ def test_a_cluster_started_a_year_ahead_keeps_its_uploads_and_frees_its_space(cl
     cli.cluster.stop()
     cli("up", "--detach", env=ahead | {"RAIDPOLY_GARBAGE_DELAY_SECONDS": "600"})
     cli("rm", f"{BUCKET}/key", env=ahead)
-    cli.cluster.stop()
+    cli.cluster.stop(kill=True)
     assert shards() == 1
     cli("up", "--detach")
     wait_for(lambda: shards() == 0, 10)

@@ -88,3 +88,17 @@ def test_a_port_taken_during_the_start_is_given_up_for_another(cli, monkeypatch)
     assert cluster.start(detach=True).health == "healthy"
     assert cli.home.load().port != port
     rivals[0].close()
+
+
+def test_nodes_get_their_probe_setting_also_when_restarted(cli, monkeypatch):
+    create_home(cli.home, profile=Profile(1, 1))
+    with monkeypatch.context() as patch:
+        patch.setenv("RAIDPOLY_NODE_PROBE_SECONDS", "77")
+        patch.setenv("RAIDPOLY_NODE_ZONE", "ignored")
+        cli.cluster.start(detach=True, port=spare_port())
+    cli.cluster.kill("node2")
+    cli.cluster.restart()
+    for name, pid in cli.cluster.processes.running().items():
+        variables = Path(f"/proc/{pid}/environ").read_text().split("\0")
+        own = [variable for variable in variables if variable.startswith("RAIDPOLY_NODE_")]
+        assert own == ["RAIDPOLY_NODE_PROBE_SECONDS=77"] * (name != COORDINATOR)

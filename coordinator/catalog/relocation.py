@@ -1,0 +1,25 @@
+"""Lets the catalog of a home that was copied or moved forget where the home was."""
+
+from pathlib import Path
+
+from coordinator.catalog import members
+from coordinator.catalog.transaction import Transaction
+from raidpoly.local.home import Config
+
+
+def follow_home(tx: Transaction, home: Path, config: Config) -> None:
+    """The launcher's nodes announce themselves again. Their old addresses may be the original's."""
+
+    def followed(path: str) -> str:
+        for former in [] if Path(path).is_relative_to(home) else config.former_paths:
+            if Path(path).is_relative_to(former):
+                return str(home / Path(path).relative_to(former))
+        return path
+
+    for node in {disk.node for disk in config.disks}:
+        tx.sql.run("DELETE FROM nodes WHERE name = ?", node)
+        for disk, path in tx.sql.all("SELECT id, path FROM disks WHERE node = ?", node):
+            tx.sql.run("UPDATE disks SET path = ? WHERE id = ?", followed(path), disk)
+        bays = tx.sql.all("DELETE FROM bays WHERE node = ? RETURNING path, added", node)
+        for path, added in bays:
+            members.put_bay(tx, node, followed(path), added=bool(added))
