@@ -21,7 +21,7 @@ from coordinator.pool.pool import Pool
 from raidpoly.join_token import JoinToken
 from raidpoly.reports import status
 from raidpoly.reports.jobs import Job
-from raidpoly.reports.members import ChangeReport, Invitation
+from raidpoly.reports.members import ChangeReport, Invitation, MembersRecord
 
 Text = Annotated[str, Meta(min_length=1, max_length=4096, pattern=r"^[^\x00]*$")]
 
@@ -160,6 +160,10 @@ async def replace_node(cluster: Cluster, _: Identity, replace: ReplaceNode) -> J
     return await operations.replace_node(cluster, old, new)
 
 
+async def record_members(cluster: Cluster, _: Identity, __: NoArguments) -> MembersRecord:
+    return MembersRecord(problem=await cluster.confirm_members())
+
+
 async def rebalance(cluster: Cluster, _: Identity, __: NoArguments) -> Job:
     (await _fresh(cluster)).require_current_catalog()
     await cluster.rebalancer.request()
@@ -206,5 +210,6 @@ ROUTES: list[Route[Any]] = [
     Route("POST", "node/undrain", OneNode, undrain_node),
     Route("POST", "node/remove", RemoveNode, remove_node),
     Route("POST", "node/replace", ReplaceNode, replace_node),
+    Route("POST", "members/record", NoArguments, record_members),
     Route("POST", "rebalance", NoArguments, rebalance),
 ]

@@ -32,7 +32,9 @@ async def add_disk(cluster: Cluster, node: NodeLink, path: str) -> DiskLink:
                 f"{path} is the place of disk {link.id}, which is missing. Mount it again or, if "
                 f"it is dead, run: raidpoly disk replace {link.id}"
             )
-    return await _attach(cluster, node, path)
+    link = await _attach(cluster, node, path)
+    await _record(cluster)
+    return link
 
 
 async def release(pool: Pool, link: DiskLink, *, cancel: bool) -> None:
@@ -98,6 +100,7 @@ async def replace_disk(cluster: Cluster, old: DiskLink, node: NodeLink, path: st
     except BaseException:
         await _set_membership(cluster, [old.id], before)
         raise
+    await _record(cluster)
     report = RetireReport(disks=[old.id], successor=new.id)
     retire = partial(_retire, cluster, None, not old.online)
     return await cluster.jobs.start("replacement", report, retire)
@@ -158,6 +161,13 @@ async def _set_membership(cluster: Cluster, disks: list[str], membership: Member
     cluster.pool.require_current_catalog()
     await cluster.catalog.write(members.change_membership, disks, membership)
     await cluster.pool.sync()
+    await _record(cluster)
+
+
+async def _record(cluster: Cluster) -> None:
+    """The change stands either way. A client learns which it was from `members/record`."""
+    if problem := await cluster.confirm_members():
+        log.warning("the list of disks is not on the disks yet: %s", problem)
 
 
 async def _empty(cluster: Cluster, report: RetireReport) -> None:
@@ -184,6 +194,7 @@ async def _retire(cluster: Cluster, node: str | None, force: bool, report: Retir
         for server, path in served:
             await _detach(server, path)
     await pool.sync()
+    await _record(cluster)
     health = assess(await pool.recount(), pool.view())
     report.degraded_segments = health.degraded_segments + health.degraded_records
 

@@ -1,15 +1,18 @@
 """Follows and reports the jobs that `raidpoly disk`, `node` and `bucket` start."""
 
+import contextlib
+
 import click
 
-from raidpoly.cli.output import echo, paint, print_json, safe, size_text
+from raidpoly.cli.output import echo, paint, print_json, safe, size_text, warn
 from raidpoly.cli.progress import Step, follow_job
 from raidpoly.cli.repair import print_repair, repair_step
 from raidpoly.client.admin import Admin
+from raidpoly.client.errors import NotFoundError
 from raidpoly.local.launcher import LocalCluster
 from raidpoly.local.membership import follow_catalog
 from raidpoly.reports.jobs import Job
-from raidpoly.reports.members import ChangeReport, RetireReport
+from raidpoly.reports.members import ChangeReport, MembersRecord, RetireReport
 from raidpoly.wording import count_text
 
 no_wait_option = click.option(
@@ -22,6 +25,17 @@ force_option = click.option(
 
 def local_cluster(admin: Admin) -> LocalCluster | None:
     return LocalCluster(admin.connection.home) if admin.connection.home else None
+
+
+def confirm_change(admin: Admin) -> None:
+    """Have a change of membership written to the disks, or say that they lack it."""
+    # A coordinator of an earlier release has no such route.
+    with contextlib.suppress(NotFoundError):
+        if problem := admin.post("members/record", MembersRecord).problem:
+            warn(
+                "The change is made, but is not on the disks yet, so `raidpoly recover` could undo "
+                f"it. A running cluster writes it as soon as it can. {problem}"
+            )
 
 
 def leave_running(job: Job, as_json: bool) -> None:
@@ -40,6 +54,7 @@ def finish_change(admin: Admin, job: Job, label: str, *, in_bytes: bool = False)
 
 def finish_drain(admin: Admin, job: Job, subject: str, next_step: str, as_json: bool) -> None:
     report = _follow(admin, job, "Draining")
+    confirm_change(admin)
     if as_json:
         print_json(report)
     elif report.remaining_bytes:
@@ -58,6 +73,7 @@ def finish_removal(admin: Admin, job: Job, subject: str, as_json: bool) -> None:
     report = _follow(admin, job, "Rebuilding" if job.kind == "replacement" else "Draining")
     if cluster:
         follow_catalog(cluster, admin)
+    confirm_change(admin)
     if as_json:
         print_json(report)
     elif not report.removed:

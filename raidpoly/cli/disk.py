@@ -6,6 +6,7 @@ import os
 import click
 
 from raidpoly.cli.changes import (
+    confirm_change,
     finish_change,
     finish_drain,
     finish_removal,
@@ -69,6 +70,7 @@ def add(admin: Admin, directory: str, node: str | None, as_json: bool) -> None:
         added = admin.get("disk", Disk, disk=take_in(cluster, admin, directory).id)
     else:
         added = admin.post("disk/add", Disk, path=directory, node=node)
+    confirm_change(admin)
     if as_json:
         print_json(added)
     else:
@@ -87,9 +89,11 @@ def drain(admin: Admin, name: str, cancel: bool, no_wait: bool, as_json: bool) -
     found = _find(admin, name).id
     if cancel:
         disks = admin.post("disk/undrain", list[Disk], disk=found)
+        confirm_change(admin)
         return print_json(disks) if as_json else echo(f"Disk {found} is in use again.")
     job = admin.post("disk/drain", Job, disk=found)
     if no_wait:
+        confirm_change(admin)
         return leave_running(job, as_json)
     return finish_drain(admin, job, f"disk {found}", f"raidpoly disk remove {found}", as_json)
 

@@ -9,6 +9,7 @@ from urllib.parse import urlsplit
 import click
 
 from raidpoly.cli.changes import (
+    confirm_change,
     finish_drain,
     finish_removal,
     force_option,
@@ -98,9 +99,11 @@ def drain(admin: Admin, name: str, cancel: bool, no_wait: bool, as_json: bool) -
     """Move a node's shards to the other nodes, and give it no new ones."""
     if cancel:
         disks = admin.post("node/undrain", list[Disk], node=name)
+        confirm_change(admin)
         return print_json(disks) if as_json else echo(f"Node {safe(name)} is in use again.")
     job = admin.post("node/drain", Job, node=name)
     if no_wait:
+        confirm_change(admin)
         return leave_running(job, as_json)
     return finish_drain(admin, job, f"node {name}", f"raidpoly node remove {quote(name)}", as_json)
 

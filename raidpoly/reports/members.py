@@ -26,6 +26,13 @@ class Invitation(Struct, frozen=True, kw_only=True):
     coordinators: list[str]
 
 
+class MembersRecord(Struct, frozen=True, kw_only=True):
+    """Of the list of disks, which a recovery reads from the disks themselves."""
+
+    problem: str | None
+    """Why the disks do not have it as it is now. It is written as soon as they can take it."""
+
+
 class RetireReport(RepairReport, kw_only=True):
     """Of moving or rebuilding what some disks held, and perhaps removing them."""
 
