@@ -1,7 +1,6 @@
 """One connection to a SQLite catalog, and what its errors mean."""
 
 import contextlib
-import os
 import time
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
@@ -116,10 +115,10 @@ def reading(path: Path) -> contextlib.closing[Connection]:
 def failure(path: Path, error: Exception) -> CatalogUnavailableError:
     if isinstance(error, apsw.CorruptError | apsw.NotADBError | UnicodeDecodeError):
         return CatalogDamagedError("SQLite cannot make sense of it")
-    advice = "Check that its file system works and has room."
-    if path.parent.is_dir() and not os.access(path.parent, os.W_OK):
-        advice = "Its directory is read-only. Check the drive, its mount and the permissions."
-    return CatalogUnavailableError(f"The catalog {path} failed: {error}. {advice}")
+    return CatalogUnavailableError(
+        f"The catalog {path} failed: {error}. "
+        "Check that its file system works and has room, and that it is not read-only."
+    )
 
 
 @contextlib.contextmanager

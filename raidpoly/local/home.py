@@ -171,7 +171,7 @@ class Home:
         with self.explaining_failures():
             self.path.mkdir(mode=0o700, parents=True, exist_ok=True)
             self.run_directory.mkdir(mode=0o700, exist_ok=True)
-            descriptor = os.open(path, _lock_flags(path), 0o666)
+            descriptor = _open_lock(path)
         with open(descriptor, "rb") as file:
             fcntl.flock(file, fcntl.LOCK_EX if wait else fcntl.LOCK_EX | fcntl.LOCK_NB)
             yield
@@ -246,10 +246,14 @@ class Home:
         return None
 
 
-def _lock_flags(path: Path) -> int:
+def _open_lock(path: Path) -> int:
     """A home that has turned read-only can still be locked, and so stopped."""
-    is_read_only = path.exists() and not os.access(path, os.W_OK)
-    return os.O_RDONLY if is_read_only else os.O_RDWR | os.O_CREAT
+    try:
+        return os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
+    except OSError:
+        if not path.exists():
+            raise
+        return os.open(path, os.O_RDONLY)
 
 
 def _path_named(name: str) -> Path:

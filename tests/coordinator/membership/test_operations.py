@@ -130,7 +130,9 @@ async def test_a_drain_moves_only_that_disks_shards_and_shares_them_out(make):
     leaving = operator.disk_of(0)
     before, takers = await operator.segments(), set()
     assert not (await operator.run("disk/drain", disk=leaving)).remaining_bytes
-    for old, new in zip(before, await operator.segments(), strict=True):
+    # The drain also writes the cluster's record, which is of no bucket.
+    after = [segment for segment in await operator.segments() if segment.bucket]
+    for old, new in zip(before, after, strict=True):
         assert {disk for _, disk in set(old.layout.slots) - set(new.layout.slots)} <= {leaving}
         takers |= set(new.layout.disks) - set(old.layout.disks)
     assert len(takers) >= 3
