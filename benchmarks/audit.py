@@ -16,7 +16,6 @@ import time
 from pathlib import Path
 
 from benchmarks.targets import exit_status, report
-from coordinator.audit.auditor import Auditor
 from coordinator.catalog import segments
 from coordinator.layout import Layout
 from raidpoly.client.admin import Admin
@@ -177,7 +176,7 @@ async def inventory(root):
         known = [row for at, row in enumerate(rows) if at not in chosen[5:]]
         await rig.catalog.write(lambda tx: [segments.insert(tx, row) for row in known])
         result, started = AuditReport(), time.perf_counter()
-        await Auditor(rig.cluster, result).take_inventory(link)
+        await rig.cluster.auditor(result).take_inventory(link)
         seconds = time.perf_counter() - started
         assert result.counts == {"missing": 5, "stray": 5}
         assert {f.segment for f in result.findings} == {rows[at].id.hex() for at in chosen}

@@ -19,8 +19,8 @@ from coordinator.catalog.records import Outbox
 from coordinator.catalog.segments import Segment
 from coordinator.layout import Layout
 from raidpoly.client.admin import Admin
+from raidpoly.client.running import COORDINATOR
 from raidpoly.local.launcher import throwaway_cluster
-from raidpoly.local.processes import COORDINATOR
 from raidpoly.profile import Profile
 from raidpoly.reports.jobs import Job
 from raidpoly.reports.recovery import RecoverReport

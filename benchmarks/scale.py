@@ -27,8 +27,9 @@ from coordinator.admin.routing import NoArguments
 from coordinator.admin.status import describe
 from coordinator.auth.identity import Identity, Role
 from coordinator.catalog import listing, objects, segments
-from coordinator.catalog.segments import LayoutCount, Segment
+from coordinator.catalog.segments import Segment
 from coordinator.disks import DiskView
+from coordinator.layout import LayoutCount
 from coordinator.placement import Placer
 from coordinator.repair.balance import plan_moves
 from coordinator.repair.plan import work_order

@@ -1,19 +1,25 @@
-"""Everything a coordinator is made of below its APIs."""
+"""Wires together everything that a coordinator is made of below its APIs."""
 
-import asyncio
 import contextlib
-import time
-from collections.abc import AsyncIterator
-from dataclasses import dataclass, field
+from collections.abc import AsyncIterator, Callable
+from dataclasses import dataclass
+from functools import partial
 
+from coordinator.audit.auditor import Auditor
+from coordinator.audit.scrub import JOB as SCRUB_JOB
+from coordinator.audit.scrub import Scrubber
+from coordinator.audit.sweep import Sweeper
 from coordinator.background import Background
-from coordinator.catalog import members, relocation
+from coordinator.catalog import relocation
 from coordinator.catalog.catalog import Catalog
 from coordinator.catalog.clock import Clock
 from coordinator.catalog.location import open_database
 from coordinator.catalog_watch import connect_trust
-from coordinator.errors import CatalogDamagedError, UnavailableError
+from coordinator.errors import UnavailableError
 from coordinator.jobs import Jobs
+from coordinator.membership.members_record import MembersRecorder
+from coordinator.membership.operations import MembershipChanges
+from coordinator.membership.progress import ChangeWatcher
 from coordinator.objects.store import Store
 from coordinator.pool.pool import Pool
 from coordinator.repair.collector import Collector
@@ -22,10 +28,10 @@ from coordinator.repair.recoder import Recoder
 from coordinator.repair.reconciler import Reconciler
 from coordinator.settings import Settings
 from coordinator.throttle import Throttle
-from raidpoly.local.home import Home, HomeError
 from raidpoly.messages import Signer
 from raidpoly.peer import Peer
 from raidpoly.profile import Profile
+from raidpoly.reports.audit import AuditReport
 from raidpoly.tls import client_context
 
 
@@ -41,65 +47,19 @@ class Cluster:
     rebalancer: Rebalancer
     recoder: Recoder
     collector: Collector
+    sweeper: Sweeper
+    scrubber: Scrubber
+    auditor: Callable[[AuditReport], Auditor]
+    """Makes one, for the audit that the report describes."""
+    members_recorder: MembersRecorder
+    membership: MembershipChanges
+    changes: ChangeWatcher
     jobs: Jobs
     background: Background
-    """Not started yet: the server adds its own jobs first."""
-    _recording: asyncio.Lock = field(default_factory=asyncio.Lock)
+    """Not started yet: the server does that."""
 
     def is_ready(self) -> bool:
         return self.background.catalog_reachable and not self.pool.outdated_by
-
-    def require_proven_catalog(self) -> None:
-        """Only a disk can show that a catalog was restored from an old backup."""
-        self.pool.require_current_catalog()
-        if not self.pool.comebacks and self.pool.disks:
-            raise UnavailableError("No disk has answered yet. Start the nodes, and try again.")
-
-    async def follow_usage(self) -> None:
-        """Placement counts its own writes meanwhile, so a long census is taken less often."""
-        started = time.monotonic()
-        await self.pool.recount()
-        await asyncio.sleep(50 * (time.monotonic() - started))
-
-    async def follow_members(self) -> None:
-        """Looks often, since only that record tells a recovery which disks are absent."""
-        started = time.monotonic()
-        if await self.catalog.read(members.unrecorded, self.store.default_profile):
-            await self.record_members()
-        else:
-            await asyncio.sleep(min(50 * (time.monotonic() - started), 2.0))
-
-    async def record_members(self) -> None:
-        """Put the list of disks on the disks, once there are enough of them to take it."""
-        online = sum(disk.takes_records for disk in self.pool.view().values())
-        if online >= self.store.default_profile.write_quorum:
-            await self._record_members(also_if_owed=False)
-
-    async def confirm_members(self) -> str | None:
-        """Put it there now. Returns why that cannot be done, if so."""
-        try:
-            await self._record_members(also_if_owed=True)
-        except UnavailableError as error:
-            return str(error)
-        return None
-
-    async def _record_members(self, *, also_if_owed: bool) -> None:
-        profile = self.store.default_profile
-        # The catalog has a record before the disks do, so one that is on its way is waited for.
-        async with self._recording:
-            if also_if_owed:
-                await self.store.recorder.resolve_doubts()
-            if await self.catalog.read(members.unrecorded, profile, also_if_owed):
-                await self.store.recorder.commit(
-                    lambda tx, outbox: members.record(tx, outbox, profile, also_if_owed)
-                )
-
-
-async def _follow_home(catalog: Catalog) -> None:
-    if (path := catalog.database.path) and (home := Home(path.parent)).owns(path):
-        with contextlib.suppress(HomeError, CatalogDamagedError, OSError):
-            if (config := home.load()).former_homes:
-                await catalog.write(relocation.follow_home, home.path, config)
 
 
 async def _save_histories_at_close(pool: Pool) -> None:
@@ -117,47 +77,78 @@ async def open_cluster(settings: Settings, clock: Clock | None = None) -> AsyncI
         database = open_database(settings.catalog)
         catalog = await Catalog.open(database, settings.cluster_id, settings.lease_seconds, clock)
         stack.push_async_callback(catalog.close)
-        await _follow_home(catalog)
+        await relocation.follow_own_home(catalog)
         pool = Pool(catalog, lambda url: Peer(url, signer, tls))
         stack.callback(pool.close)
         stack.push_async_callback(_save_histories_at_close, pool)
         connect_trust(catalog, pool)
         store = Store(catalog, pool, profile, settings.segment_bytes)
-        throttle = Throttle(store, settings.background_share, settings.background_bytes_per_second)
-        reconciler = Reconciler(store, throttle, settings.repair_grace_seconds)
-        collector = Collector(
-            store, throttle, settings.garbage_delay_seconds, settings.upload_expiry_seconds
-        )
-        jobs = Jobs(catalog)
-        stack.push_async_callback(jobs.stop)
-        background = Background(store)
-        stack.push_async_callback(background.stop)
-        cluster = Cluster(
-            settings,
-            signer,
-            catalog,
-            pool,
-            store,
-            throttle,
-            reconciler,
-            Rebalancer(
-                store, reconciler, settings.repair_grace_seconds, settings.garbage_delay_seconds
-            ),
-            Recoder(store, reconciler),
-            collector,
-            jobs,
-            background,
-        )
-        interval = settings.job_interval_seconds
-        background.every(min(interval, 1.0), "membership", pool.sync)
-        background.every(interval, "disk history", pool.save_histories)
-        background.every(5 * interval, "usage", cluster.follow_usage)
-        background.every(interval / 8, "cluster record", cluster.follow_members, leased=True)
-        background.every(interval, "repair", reconciler.background_pass, leased=True)
-        background.every(interval, "rebalance", cluster.rebalancer.background_pass, leased=True)
-        background.every(interval, "recode", cluster.recoder.background_pass, leased=True)
-        background.every(interval, "garbage collection", collector.run_once, leased=True)
+        cluster = _assemble(settings, signer, store)
+        stack.push_async_callback(cluster.jobs.stop)
+        stack.push_async_callback(cluster.background.stop)
+        _schedule(cluster)
         # A disk that has not been heard from counts as offline, so a request now would be refused.
         await pool.refresh()
         await pool.recount()
         yield cluster
+
+
+def _assemble(settings: Settings, signer: Signer, store: Store) -> Cluster:
+    jobs, background = Jobs(store.catalog), Background(store)
+    throttle = Throttle(store, settings.background_share, settings.background_bytes_per_second)
+    reconciler = Reconciler(store, throttle, settings.repair_grace_seconds)
+    rebalancer = Rebalancer(
+        store, reconciler, settings.repair_grace_seconds, settings.garbage_delay_seconds
+    )
+    recoder, sweeper = Recoder(store, reconciler), Sweeper(store, reconciler, throttle)
+    auditor, members_recorder = partial(Auditor, store, reconciler, sweeper), MembersRecorder(store)
+    return Cluster(
+        settings=settings,
+        signer=signer,
+        catalog=store.catalog,
+        pool=store.pool,
+        store=store,
+        throttle=throttle,
+        reconciler=reconciler,
+        rebalancer=rebalancer,
+        recoder=recoder,
+        collector=Collector(
+            store, throttle, settings.garbage_delay_seconds, settings.upload_expiry_seconds
+        ),
+        sweeper=sweeper,
+        scrubber=Scrubber(
+            store,
+            jobs=jobs,
+            background=background,
+            throttle=throttle,
+            new_auditor=auditor,
+            period_seconds=settings.scrub_period_seconds,
+        ),
+        auditor=auditor,
+        members_recorder=members_recorder,
+        membership=MembershipChanges(store, reconciler, jobs, members_recorder),
+        changes=ChangeWatcher(
+            store,
+            reconciler=reconciler,
+            rebalancer=rebalancer,
+            recoder=recoder,
+            background=background,
+        ),
+        jobs=jobs,
+        background=background,
+    )
+
+
+def _schedule(cluster: Cluster) -> None:
+    every, interval = cluster.background.every, cluster.settings.job_interval_seconds
+    every(min(interval, 1.0), "membership", cluster.pool.sync)
+    every(interval, "disk history", cluster.pool.save_histories)
+    every(5 * interval, "usage", cluster.pool.follow_usage)
+    every(interval / 8, "cluster record", cluster.members_recorder.follow, leased=True)
+    every(interval, "repair", cluster.reconciler.background_pass, leased=True)
+    every(interval, "rebalance", cluster.rebalancer.background_pass, leased=True)
+    every(interval, "recode", cluster.recoder.background_pass, leased=True)
+    every(interval, "garbage collection", cluster.collector.run_once, leased=True)
+    every(interval, "sweep", cluster.sweeper.sweep_owed_disks, leased=True)
+    every(interval, "setbacks", cluster.sweeper.check_disks_that_fell_behind, leased=True)
+    every(interval, SCRUB_JOB, cluster.scrubber.scrub_if_due, leased=True)

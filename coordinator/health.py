@@ -4,9 +4,8 @@ from collections import Counter
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
-from coordinator.catalog.segments import LayoutCount
 from coordinator.disks import Disks, DiskView
-from coordinator.layout import Layout
+from coordinator.layout import Layout, LayoutCount
 
 
 def good_disks(layout: Layout, disks: Disks) -> list[DiskView]:

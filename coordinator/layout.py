@@ -5,8 +5,10 @@ disk usage are worked out from those counts, so their cost does not grow with th
 """
 
 import functools
+from collections import Counter
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 from raidpoly.profile import Profile
 from raidpoly.shards.marker import DISK_ID_BYTES
@@ -62,6 +64,23 @@ class Layout:
         if len(indices) == len(self.disks):
             return self
         return self.owing(set(range(len(self.disks))).difference(indices))
+
+
+class LayoutCount(NamedTuple):
+    layout: Layout
+    segments: int
+    shard_bytes: int
+    """The payload on each one of the layout's disks."""
+
+
+def stored_bytes(counts: Iterable[LayoutCount]) -> Counter[str]:
+    """The payload of the good shards, by disk."""
+    stored: Counter[str] = Counter()
+    for layout, _, shard_bytes in counts:
+        for index, disk in layout.slots:
+            if index not in layout.owed:
+                stored[disk] += shard_bytes
+    return stored
 
 
 @functools.lru_cache(maxsize=16384)

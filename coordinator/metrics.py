@@ -33,7 +33,7 @@ async def _data(cluster: Cluster) -> list[Metric]:
     health = await asyncio.to_thread(assess, await cluster.pool.recount(), cluster.pool.view())
     listed = await cluster.catalog.read(buckets.list_all)
     unreadable = await cluster.catalog.read(losses.count)
-    refusal = why_writes_are_refused(await profiles_in_use(cluster), cluster.pool.view())
+    refusal = why_writes_are_refused(await profiles_in_use(cluster.store), cluster.pool.view())
     accepts_writes = not refusal and not cluster.pool.outdated_by
     survives = {
         "disk": health.survives_disks,

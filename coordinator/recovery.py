@@ -13,10 +13,10 @@ from coordinator.catalog.rebuild import Found, Unplaced
 from coordinator.catalog.records import Outbox
 from coordinator.catalog.segments import Segment
 from coordinator.catalog_watch import marks_of
-from coordinator.cluster import Cluster
 from coordinator.disks import Membership
 from coordinator.errors import CatalogDamagedError, RefusedError, UnavailableError
 from coordinator.layout import Layout
+from coordinator.objects.store import Store
 from raidpoly.batching import batched
 from raidpoly.messages import CorrectId, Empty, NodeError
 from raidpoly.profile import Profile
@@ -33,8 +33,8 @@ BATCH_SEGMENTS = 64
 MAX_LISTED = 10_000
 
 
-async def recover(cluster: Cluster, report: RecoverReport) -> None:
-    pool, catalog = cluster.pool, cluster.catalog
+async def recover(store: Store, report: RecoverReport) -> None:
+    pool, catalog = store.pool, store.catalog
     if pool.recovering:
         raise RefusedError("A recovery is running already. Wait for it to end.")
     pool.recovering = True
@@ -46,50 +46,50 @@ async def recover(cluster: Cluster, report: RecoverReport) -> None:
         await pool.refresh()
         if not any(link.online for link in pool.disks.values()):
             raise UnavailableError("No disk is online. Start the nodes, and recover again.")
-        report.needed = await _is_known_to_be_needed(cluster) or await _disagrees(cluster, report)
+        report.needed = await _is_known_to_be_needed(store) or await _disagrees(store, report)
         if report.needed:
             await catalog.outwait_others()
             await catalog.write(rebuild.require_sole_coordinator)
-            await _rebuild(cluster, report)
+            await _rebuild(store, report)
             await pool.refresh()
             await pool.recount()
     finally:
         pool.recovering = False
 
 
-async def _is_known_to_be_needed(cluster: Cluster) -> bool:
+async def _is_known_to_be_needed(store: Store) -> bool:
     """Also when an earlier recovery lacked disks, which may be back now."""
     return bool(
-        cluster.pool.outdated_by
-        or any(len(layout.slots) < layout.k for layout, *_ in await cluster.pool.recount())
-        or await cluster.catalog.read(garbage.any_kept)
+        store.pool.outdated_by
+        or any(len(layout.slots) < layout.k for layout, *_ in await store.pool.recount())
+        or await store.catalog.read(garbage.any_kept)
     )
 
 
-async def _disagrees(cluster: Cluster, report: RecoverReport) -> bool:
+async def _disagrees(store: Store, report: RecoverReport) -> bool:
     """Whether the disks know better. A rebuild would lose what only the catalog has."""
-    written = await cluster.catalog.read(audit_scope.written_so_far)
-    async with _surveyed(cluster, report) as survey:
-        async for _ in unknown_to_catalog(cluster, survey, Scope()):
+    written = await store.catalog.read(audit_scope.written_so_far)
+    async with _surveyed(store, report) as survey:
+        async for _ in unknown_to_catalog(store, survey, Scope()):
             return True
-        async for item in unknown_to_disks(cluster, survey, Scope(), written):
+        async for item in unknown_to_disks(store, survey, Scope(), written):
             reason = f"{item.detail}; write it again with: raidpoly audit --repair"
             _note_unsaved(report, Unsaved(bucket=item.bucket, key=item.key, reason=reason))
-        profiles = [bucket.profile for bucket in await cluster.catalog.read(buckets.list_all)]
-        _conclude(cluster, survey, report, profiles, silent=set())
+        profiles = [bucket.profile for bucket in await store.catalog.read(buckets.list_all)]
+        _conclude(store, survey, report, profiles, silent=set())
     return False
 
 
-async def _rebuild(cluster: Cluster, report: RecoverReport) -> None:
-    catalog = cluster.catalog
+async def _rebuild(store: Store, report: RecoverReport) -> None:
+    catalog = store.catalog
     distrust = catalog.distrust
     await catalog.stop_serving()
-    async with _surveyed(cluster, report) as survey:
-        if not (corrected := await _correct_misspelt_disks(cluster, survey)):
-            await _Rebuild(cluster, survey, report).run()
+    async with _surveyed(store, report) as survey:
+        if not (corrected := await _correct_misspelt_disks(store, survey)):
+            await _Rebuild(store, survey, report).run()
     if corrected:
-        async with _surveyed(cluster, report) as survey:
-            await _Rebuild(cluster, survey, report).run()
+        async with _surveyed(store, report) as survey:
+            await _Rebuild(store, survey, report).run()
     if distrust and distrust.kept_file:
         report.warnings.append(f"The old catalog is kept as {distrust.kept_file}.")
     if distrust and (distrust.state == "damaged" or distrust.kept_file):
@@ -99,7 +99,7 @@ async def _rebuild(cluster: Cluster, report: RecoverReport) -> None:
         )
 
 
-async def _correct_misspelt_disks(cluster: Cluster, survey: Survey) -> bool:
+async def _correct_misspelt_disks(store: Store, survey: Survey) -> bool:
     """The lost catalog would have known a disk whose format-1 marker has a bad digit."""
     recorded = {member.disk for member in survey.cluster.members} if survey.cluster else set()
     corrected = []
@@ -107,21 +107,21 @@ async def _correct_misspelt_disks(cluster: Cluster, survey: Survey) -> bool:
         for known in recorded - survey.disks.keys():
             if is_misspelt(disk, known):
                 with contextlib.suppress(NodeError):
-                    await cluster.pool.disks[disk].call("correctid", CorrectId(known), Empty)
+                    await store.pool.disks[disk].call("correctid", CorrectId(known), Empty)
                     corrected.append(disk)
     if corrected:
-        await cluster.pool.refresh()  # So that no status with the old id is still on its way.
-        await cluster.catalog.write(rebuild.forget_disks, corrected)
-        await cluster.pool.refresh()
+        await store.pool.refresh()  # So that no status with the old id is still on its way.
+        await store.catalog.write(rebuild.forget_disks, corrected)
+        await store.pool.refresh()
     return bool(corrected)
 
 
 @contextlib.asynccontextmanager
-async def _surveyed(cluster: Cluster, report: RecoverReport) -> AsyncIterator[Survey]:
+async def _surveyed(store: Store, report: RecoverReport) -> AsyncIterator[Survey]:
     def count_record() -> None:
         report.records_read += 1
 
-    online = [link for link in cluster.pool.disks.values() if link.online]
+    online = [link for link in store.pool.disks.values() if link.online]
     report.disks, report.records_read = len(online), 0
     with contextlib.closing(Survey(online)) as survey:
         await survey.take(count_record)
@@ -135,7 +135,7 @@ def _note_unsaved(report: RecoverReport, unsaved: Unsaved) -> None:
 
 
 def _conclude(
-    cluster: Cluster,
+    store: Store,
     survey: Survey,
     report: RecoverReport,
     profiles: Collection[Profile],
@@ -143,9 +143,11 @@ def _conclude(
 ) -> bool:
     """Say how much was read. Returns whether even a degraded write must have been seen."""
     report.warnings += filter(None, [*survey.problems, survey.newer_format])
-    members = [d for d in cluster.pool.disks.values() if d.row.membership is not Membership.REMOVED]
+    members = [d for d in store.pool.disks.values() if d.row.membership is not Membership.REMOVED]
     report.missing_disks = [d.describe("missing") for d in members if d.id not in survey.disks]
-    profiles = profiles or [Profile.parse(report.profile or cluster.settings.profile)]
+    profiles = profiles or [
+        Profile.parse(report.profile) if report.profile else store.default_profile
+    ]
     # Without the cluster's record, only the profiles say how many disks there must be.
     unknown = 0 if survey.cluster else max(profile.n for profile in profiles) - len(members)
     missing = len(report.missing_disks) + max(0, unknown)
@@ -162,11 +164,11 @@ def _conclude(
 
 
 class _Rebuild:
-    def __init__(self, cluster: Cluster, survey: Survey, report: RecoverReport) -> None:
-        self._catalog = cluster.catalog
-        self._cluster = cluster
-        self._pool = cluster.pool
-        self._default_profile = cluster.store.default_profile
+    def __init__(self, store: Store, survey: Survey, report: RecoverReport) -> None:
+        self._catalog = store.catalog
+        self._store = store
+        self._pool = store.pool
+        self._default_profile = store.default_profile
         self._survey = survey
         self._report = report
         self._profiles: dict[str, Profile] = {}
@@ -193,7 +195,7 @@ class _Rebuild:
         report.buckets = len(await catalog.read(buckets.list_all))
         report.profile = survey.cluster.profile if survey.cluster else None
         silent = survey.disks.keys() - answers.keys()
-        saw_all = _conclude(self._cluster, survey, report, self._profiles.values(), silent)
+        saw_all = _conclude(self._store, survey, report, self._profiles.values(), silent)
         await catalog.write(rebuild.finish, marks, saw_every_record=saw_all)
 
     async def _enter(self, batch: list[Current]) -> None:

@@ -11,7 +11,6 @@ from aiohttp import web
 from coordinator import admin
 from coordinator.admin.routing import PREFIX, AdminApi
 from coordinator.announcements import handle_announcement
-from coordinator.audit.scrub import schedule_audits
 from coordinator.auth.authenticator import Authenticator
 from coordinator.catalog.clock import Clock
 from coordinator.cluster import Cluster, open_cluster
@@ -51,7 +50,6 @@ async def serving(settings: Settings, clock: Clock | None = None) -> AsyncIterat
                         return await handler(request)
             return await s3.handle(request)
 
-        schedule_audits(cluster)
         await cluster.background.start()
         server = HttpServer(handle, settings.max_requests, settings.client_timeout_seconds)
         async with (

@@ -3,9 +3,8 @@
 import re
 from typing import NamedTuple
 
+from raidpoly.codec.reed_solomon import MAX_SHARDS
 from raidpoly.errors import RaidpolyError
-
-MAX_SHARDS = 255
 
 
 class ProfileError(RaidpolyError, ValueError):

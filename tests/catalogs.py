@@ -36,7 +36,7 @@ async def status_of(rig):
 
 async def assert_recovers(rig, expected=OBJECTS):
     report = RecoverReport()
-    await recover(rig.cluster, report)
+    await recover(rig.store, report)
     assert report.needed and report.whole
     assert {key: await rig.get(key) for key in await listed(rig)} == expected
     assert (await status_of(rig)).catalog == "sound"

@@ -13,7 +13,7 @@ from tests.rig import BUCKET, MIB, noise
 
 async def live_a_little(rig):
     """Returns the bytes of what exists at the end, by bucket and key. No garbage is collected."""
-    await rig.cluster.record_members()
+    await rig.cluster.members_recorder.record()
     await rig.store.create_bucket("other", Profile(2, 3))
     await rig.store.create_bucket("dropped")
     expected = {

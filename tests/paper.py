@@ -3,9 +3,8 @@
 from collections import Counter
 from dataclasses import replace
 
-from coordinator.catalog.segments import LayoutCount, stored_bytes
 from coordinator.disks import DiskView
-from coordinator.layout import Layout
+from coordinator.layout import Layout, LayoutCount, stored_bytes
 from coordinator.placement import Placer
 from raidpoly.profile import Profile
 

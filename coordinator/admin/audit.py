@@ -5,7 +5,6 @@ from typing import Annotated
 from msgspec import Meta, Struct
 
 from coordinator.admin.routing import Route
-from coordinator.audit.auditor import Auditor
 from coordinator.auth.identity import Identity
 from coordinator.catalog import audit_scope
 from coordinator.cluster import Cluster
@@ -34,7 +33,7 @@ async def start_audit(cluster: Cluster, _: Identity, audit: Audit) -> Job:
         exact=audit.exact,
         total_bytes=await cluster.catalog.scan(audit_scope.size, scope),
     )
-    auditor = Auditor(cluster, report)
+    auditor = cluster.auditor(report)
     return await cluster.jobs.start("audit", report, lambda _: auditor.run(repair=audit.repair))
 
 

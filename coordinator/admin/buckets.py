@@ -14,7 +14,7 @@ from coordinator.catalog.records import Outbox
 from coordinator.catalog.transaction import Transaction
 from coordinator.cluster import Cluster
 from coordinator.errors import RefusedError
-from coordinator.membership import fit, progress
+from coordinator.membership import fit
 from coordinator.s3.address import BUCKET_NAME_RULE, is_bucket_name
 from raidpoly.profile import Profile
 from raidpoly.reports import status
@@ -71,7 +71,7 @@ async def set_bucket(cluster: Cluster, _: Identity, wanted: SetBucket) -> Job:
             buckets.set_profile(tx, outbox, bucket.name, profile)
 
     await cluster.store.recorder.commit(change)
-    follow = partial(progress.follow_recode, cluster, bucket.name)
+    follow = partial(cluster.changes.follow_recode, bucket.name)
     return await cluster.jobs.start("recode", ChangeReport(total=bucket.objects), follow)
 
 

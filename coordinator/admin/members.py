@@ -1,7 +1,6 @@
 """Listing and changing nodes and disks."""
 
 import posixpath
-from functools import partial
 from typing import Annotated, Any
 
 from msgspec import Meta, Struct
@@ -14,7 +13,7 @@ from coordinator.catalog import members
 from coordinator.cluster import Cluster
 from coordinator.disks import Membership
 from coordinator.errors import RefusedError
-from coordinator.membership import operations, progress
+from coordinator.membership import operations
 from coordinator.membership.lookup import disks_of, find_disk, find_node
 from coordinator.pool.link import NodeLink
 from coordinator.pool.pool import Pool
@@ -91,11 +90,11 @@ async def show_disk(cluster: Cluster, _: Identity, query: OneDisk) -> status.Dis
 
 async def add_disk(cluster: Cluster, _: Identity, add: AddDisk) -> status.Disk:
     node = _chosen_node(await _fresh(cluster), add.node)
-    return describe_disk(await operations.add_disk(cluster, node, posixpath.normpath(add.path)))
+    return describe_disk(await cluster.membership.add_disk(node, posixpath.normpath(add.path)))
 
 
 async def drain_disk(cluster: Cluster, _: Identity, one: OneDisk) -> Job:
-    return await operations.drain(cluster, [_member(await _fresh(cluster), one.disk)])
+    return await cluster.membership.drain([_member(await _fresh(cluster), one.disk)])
 
 
 async def undrain_disk(cluster: Cluster, _: Identity, one: OneDisk) -> list[status.Disk]:
@@ -110,7 +109,7 @@ async def release_disk(cluster: Cluster, _: Identity, release: ReleaseDisk) -> s
 
 async def remove_disk(cluster: Cluster, _: Identity, remove: RemoveDisk) -> Job:
     disk = find_disk(await _fresh(cluster), remove.disk).id
-    return await operations.remove(cluster, [disk], None, force=remove.force)
+    return await cluster.membership.remove([disk], None, force=remove.force)
 
 
 async def replace_disk(cluster: Cluster, _: Identity, replace: ReplaceDisk) -> Job:
@@ -118,7 +117,7 @@ async def replace_disk(cluster: Cluster, _: Identity, replace: ReplaceDisk) -> J
     old = pool.disks[_member(pool, replace.disk)]
     node = find_node(pool, replace.node or old.row.node)
     path = posixpath.normpath(replace.path or old.row.path)
-    return await operations.replace_disk(cluster, old, node, path)
+    return await cluster.membership.replace_disk(old, node, path)
 
 
 async def list_nodes(cluster: Cluster, _: Identity, __: NoArguments) -> list[status.Node]:
@@ -140,7 +139,7 @@ async def invite_node(cluster: Cluster, _: Identity, invite: Invite) -> Invitati
 
 async def drain_node(cluster: Cluster, _: Identity, one: OneNode) -> Job:
     pool = await _fresh(cluster)
-    return await operations.drain(cluster, disks_of(pool, find_node(pool, one.node)))
+    return await cluster.membership.drain(disks_of(pool, find_node(pool, one.node)))
 
 
 async def undrain_node(cluster: Cluster, _: Identity, one: OneNode) -> list[status.Disk]:
@@ -151,23 +150,23 @@ async def undrain_node(cluster: Cluster, _: Identity, one: OneNode) -> list[stat
 async def remove_node(cluster: Cluster, _: Identity, remove: RemoveNode) -> Job:
     pool = await _fresh(cluster)
     disks = disks_of(pool, find_node(pool, remove.node))
-    return await operations.remove(cluster, disks, remove.node, force=remove.force)
+    return await cluster.membership.remove(disks, remove.node, force=remove.force)
 
 
 async def replace_node(cluster: Cluster, _: Identity, replace: ReplaceNode) -> Job:
     pool = await _fresh(cluster)
     old, new = find_node(pool, replace.node), find_node(pool, replace.successor)
-    return await operations.replace_node(cluster, old, new)
+    return await cluster.membership.replace_node(old, new)
 
 
 async def record_members(cluster: Cluster, _: Identity, __: NoArguments) -> MembersRecord:
-    return MembersRecord(problem=await cluster.confirm_members())
+    return MembersRecord(problem=await cluster.members_recorder.confirm())
 
 
 async def rebalance(cluster: Cluster, _: Identity, __: NoArguments) -> Job:
     (await _fresh(cluster)).require_current_catalog()
     await cluster.rebalancer.request()
-    follow = partial(progress.follow_rebalance, cluster)
+    follow = cluster.changes.follow_rebalance
     return await cluster.jobs.start("rebalance", ChangeReport(), follow)
 
 
@@ -178,7 +177,7 @@ async def _fresh(cluster: Cluster) -> Pool:
 
 
 async def _undrain(cluster: Cluster, disks: list[str]) -> list[status.Disk]:
-    await operations.undrain(cluster, disks)
+    await cluster.membership.undrain(disks)
     return [describe_disk(cluster.pool.disks[disk]) for disk in disks]
 
 

@@ -11,7 +11,7 @@ from raidpoly.reports.recovery import RecoverReport
 
 
 async def start_recovery(cluster: Cluster, _: Identity, __: NoArguments) -> Job:
-    return await cluster.jobs.start("recover", RecoverReport(), partial(recover, cluster))
+    return await cluster.jobs.start("recover", RecoverReport(), partial(recover, cluster.store))
 
 
 ROUTES = [Route("POST", "recover", NoArguments, start_recovery)]

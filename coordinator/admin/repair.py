@@ -1,11 +1,8 @@
 """Running repair to its end."""
 
-from functools import partial
-
 from msgspec import Struct
 
 from coordinator.admin.routing import Route
-from coordinator.audit.sweep import find_and_repair
 from coordinator.auth.identity import Identity
 from coordinator.catalog import garbage
 from coordinator.cluster import Cluster
@@ -21,7 +18,7 @@ async def start_repair(cluster: Cluster, _: Identity, repair: Repair) -> Job:
     cluster.pool.require_current_catalog()
     if repair.discard_strays:
         await cluster.catalog.write(garbage.release_kept)
-    return await cluster.jobs.start("repair", RepairReport(), partial(find_and_repair, cluster))
+    return await cluster.jobs.start("repair", RepairReport(), cluster.sweeper.find_and_repair)
 
 
 ROUTES = [Route("POST", "repair", Repair, start_repair)]

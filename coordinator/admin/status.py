@@ -10,7 +10,7 @@ from coordinator.cluster import Cluster
 from coordinator.disks import Membership
 from coordinator.errors import CatalogUnavailableError
 from coordinator.health import Health, assess
-from coordinator.membership import fit, progress
+from coordinator.membership import fit
 from coordinator.membership.lookup import profiles_in_use
 from coordinator.pool.link import DiskLink
 from coordinator.pool.pool import OUTDATED
@@ -46,7 +46,7 @@ async def _describe(cluster: Cluster, identity: Identity) -> status.Status:
     unreadable = 0 if damaged else await catalog.read(losses.count)
     listed = [] if damaged else await catalog.read(buckets.list_all)
     links = [d for d in pool.disks.values() if d.row.membership is not Membership.REMOVED]
-    profiles = [cluster.store.default_profile] if damaged else await profiles_in_use(cluster)
+    profiles = [cluster.store.default_profile] if damaged else await profiles_in_use(cluster.store)
     refusal = fit.why_writes_are_refused(profiles, pool.view())
     grade, summary = _verdict(cluster, health, unreadable, links, refusal)
     verified = [link.history.verified_ns for link in links if link.stored_bytes]
@@ -73,7 +73,7 @@ async def _describe(cluster: Cluster, identity: Identity) -> status.Status:
         disks=[describe_disk(link) for link in links] if is_admin else [],
         repair=cluster.reconciler.progress if is_admin else None,
         jobs=[j for j in await catalog.read(jobs.recent) if is_admin and j.state == "running"],
-        changes=await progress.under_way(cluster) if is_admin and not damaged else [],
+        changes=await cluster.changes.under_way() if is_admin and not damaged else [],
         faults=await active_faults(cluster) if is_admin and not damaged else [],
         catalog="damaged" if damaged else "outdated" if pool.outdated_by else "sound",
         accepts_writes=not refusal and not pool.outdated_by,
@@ -156,7 +156,7 @@ async def _warnings(cluster: Cluster, links: list[DiskLink], refusal: str | None
         for link in links
         if link.status and link.status.kept_bytes
     ]
-    warnings += fit.layout_warnings(await profiles_in_use(cluster), cluster.pool.view())
+    warnings += fit.layout_warnings(await profiles_in_use(cluster.store), cluster.pool.view())
     warnings += [
         f"Disk {link.id} is drained. Take it out with: raidpoly disk remove {link.id}"
         for link in links

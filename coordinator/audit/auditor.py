@@ -17,20 +17,17 @@ from coordinator.audit.inventory import (
 from coordinator.audit.ledger import Ledger
 from coordinator.audit.sweep import (
     MAX_REPAIR_ROUNDS,
-    check_disks_that_fell_behind,
-    mend_from_kept_shards,
-    salvage_packs,
-    sweep,
+    Sweeper,
 )
 from coordinator.catalog import audit_scope, disk_history, inventory, segments
 from coordinator.catalog.audit_scope import PAGE_SEGMENTS, Scope
 from coordinator.catalog.inventory import Judged, Standing
 from coordinator.catalog.segments import Segment
-from coordinator.cluster import Cluster
 from coordinator.disks import Membership
+from coordinator.objects.store import Store
 from coordinator.pool.link import DiskLink
 from coordinator.repair.plan import wanted_layout
-from coordinator.repair.reconciler import first_batch
+from coordinator.repair.reconciler import Reconciler, first_batch
 from raidpoly.batching import batched
 from raidpoly.inventory import MISS_PROBABILITY
 from raidpoly.recovery.survey import Survey
@@ -42,23 +39,27 @@ from raidpoly.shards.names import ShardName
 class Auditor:
     """The report says what to audit, and how."""
 
-    def __init__(self, cluster: Cluster, report: AuditReport) -> None:
+    def __init__(
+        self, store: Store, reconciler: Reconciler, sweeper: Sweeper, report: AuditReport
+    ) -> None:
         self.caller = Caller(report)
-        self._cluster = cluster
+        self._store, self._catalog, self._pool = store, store.catalog, store.pool
+        self._reconciler = reconciler
+        self._sweeper = sweeper
         self._report = report
         self._scope = Scope(report.bucket, report.prefix)
         self._ledger = Ledger(report)
-        self._examiner = Examiner(cluster.store, self.caller, self._ledger, deep=report.deep)
+        self._examiner = Examiner(store, self.caller, self._ledger, deep=report.deep)
 
     async def run(self, *, repair: bool = False) -> None:
         began_ns = time.time_ns()
         await self.begin()
         if self._report.deep:
-            await self._cluster.catalog.verify()
+            await self._catalog.verify()
             # Repair would take whatever the catalog has forgotten for strays.
             repair &= await self._compare_catalog()
         if repair and self._scope.bucket is None:
-            await salvage_packs(self._cluster, self._cluster.pool.disks)
+            await self._sweeper.verify_logs(self._pool.disks)
         # Strays belong to no bucket, and the shards that one lacks show up when they are asked for.
         if self._scope.bucket is None or self._report.exact:
             await self.take_inventories()
@@ -71,10 +72,9 @@ class Auditor:
         await self.end(began_ns)
 
     async def begin(self) -> None:
-        cluster = self._cluster
-        await cluster.pool.refresh()
-        cluster.pool.require_current_catalog()
-        self._report.total_bytes = await cluster.catalog.scan(audit_scope.size, self._scope)
+        await self._pool.refresh()
+        self._pool.require_current_catalog()
+        self._report.total_bytes = await self._catalog.scan(audit_scope.size, self._scope)
         await self._send_unsent_records()
 
     async def take_inventories(self, pause: Pause | None = None) -> None:
@@ -82,7 +82,7 @@ class Auditor:
         self._ledger.used("inventory", MISS_PROBABILITY)
         if point:
             self._ledger.used("blaser-engels")
-        for link in list(self._cluster.pool.disks.values()):
+        for link in list(self._pool.disks.values()):
             if link.row.membership is not Membership.REMOVED:
                 with contextlib.suppress(DiskUnreachableError):
                     await self.take_inventory(link, point, pause)
@@ -90,7 +90,7 @@ class Auditor:
     async def take_inventory(
         self, link: DiskLink, point: list[bytes] | None = None, pause: Pause | None = None
     ) -> None:
-        taking = DiskInventory(self._cluster.catalog, self.caller, link, point, pause)
+        taking = DiskInventory(self._catalog, self.caller, link, point, pause)
         moved_before = self._report.moved_bytes
         async for differences in taking.differences(every_missing=False):
             for judged in differences:
@@ -100,7 +100,7 @@ class Auditor:
         self._report.inventories.append(taking.result)
 
     async def batches(self, cursor: bytes = b"") -> AsyncIterator[list[Segment]]:
-        catalog = self._cluster.catalog
+        catalog = self._catalog
         written = await catalog.read(audit_scope.written_so_far)
         following: bytes | None = cursor
         while following is not None:
@@ -112,15 +112,15 @@ class Auditor:
 
     async def examine(self, batch: list[Segment]) -> None:
         self._report.phase = "shards"
-        self._cluster.pool.require_current_catalog()
+        self._pool.require_current_catalog()
         await self._examiner.examine(batch)
 
     async def end(self, began_ns: int) -> None:
         if self._scope.bucket is None:
             unread = {e.disk for e in [*self._report.unreachable, *self._report.disk_errors]}
-            read = self._cluster.pool.disks.keys() - unread
-            await self._cluster.catalog.write(disk_history.note_verified, read, began_ns)
-        self._report.kept_shards = await self._cluster.catalog.scan(inventory.count_kept)
+            read = self._pool.disks.keys() - unread
+            await self._catalog.write(disk_history.note_verified, read, began_ns)
+        self._report.kept_shards = await self._catalog.scan(inventory.count_kept)
         conclude(self._report)
 
     def _tell(self, link: DiskLink, judged: Judged, method: Method) -> None:
@@ -143,52 +143,51 @@ class Auditor:
 
     async def _compare_catalog(self) -> bool:
         """Returns whether it knows all that the disks do."""
-        cluster, report = self._cluster, self._report
+        report = self._report
         report.disagreeing_records, report.disagreements = 0, []
-        online = [link for link in cluster.pool.disks.values() if link.view().counts]
-        written = await cluster.catalog.read(audit_scope.written_so_far)
+        online = [link for link in self._pool.disks.values() if link.view().counts]
+        written = await self._catalog.read(audit_scope.written_so_far)
         with contextlib.closing(Survey(online)) as survey:
             await survey.take()
-            async for disagreement in unknown_to_catalog(cluster, survey, self._scope):
+            async for disagreement in unknown_to_catalog(self._store, survey, self._scope):
                 self._ledger.disagreed(disagreement)
             report.catalog_is_behind = bool(report.disagreeing_records)
-            async for disagreement in unknown_to_disks(cluster, survey, self._scope, written):
+            async for disagreement in unknown_to_disks(self._store, survey, self._scope, written):
                 self._ledger.disagreed(disagreement)
         report.catalog_compared = True
         return not report.catalog_is_behind
 
     async def _send_unsent_records(self) -> None:
         """A crash between a commit and its record is not damage, and repair would do this next."""
-        cluster = self._cluster
-        grace_seconds = cluster.settings.repair_grace_seconds
-        for layout, _, _ in await cluster.catalog.scan(segments.census):
+        grace_seconds = self._reconciler.grace_seconds
+        for layout, _, _ in await self._catalog.scan(segments.census):
             if not layout.record or len(layout.owed) < len(layout.disks):
                 continue
             after = b""
             while batch := first_batch(
-                await cluster.catalog.read(segments.page_with_layout, layout, after, PAGE_SEGMENTS)
+                await self._catalog.read(segments.page_with_layout, layout, after, PAGE_SEGMENTS)
             ):
                 after = batch[-1].id
-                await cluster.reconciler.mend_batch(
+                await self._reconciler.mend_batch(
                     batch,
-                    lambda s: wanted_layout(s.layout, cluster.pool.view(), grace_seconds),
+                    lambda s: wanted_layout(s.layout, self._pool.view(), grace_seconds),
                     RepairReport(),
                 )
 
     async def _repair(self) -> None:
         """Repair's own word is not taken: what was found is audited again."""
-        report, cluster = self._report, self._cluster
+        report = self._report
         report.repair = progress = RepairReport()
-        await check_disks_that_fell_behind(cluster)
+        await self._sweeper.check_disks_that_fell_behind()
         if self._scope.bucket is not None:
-            await salvage_packs(cluster, self._ledger.troubled_disks)
+            await self._sweeper.verify_logs(self._ledger.troubled_disks)
         for _ in range(MAX_REPAIR_ROUNDS):
             report.phase, mended_before = "repair", progress.mended_segments
-            await cluster.reconciler.run_to_end(progress)
+            await self._reconciler.run_to_end(progress)
             report.phase = "recheck"
             newly_owed = await self._sweep_troubled_disks()
-            if await mend_from_kept_shards(cluster, progress):
-                await cluster.reconciler.run_to_end(progress)
+            if await self._sweeper.mend_from_kept_shards(progress):
+                await self._reconciler.run_to_end(progress)
             again = await self._recheck()
             report.unmended_shards = max(again.unmended_shards, newly_owed)
             if not newly_owed and (
@@ -201,10 +200,10 @@ class Auditor:
     async def _sweep_troubled_disks(self) -> int:
         owed = 0
         for disk in sorted(self._ledger.troubled_disks):
-            link = self._cluster.pool.disks.get(disk)
+            link = self._pool.disks.get(disk)
             if link and link.row.membership is not Membership.REMOVED:
                 try:
-                    owed += await sweep(self._cluster, link, dispose=True)
+                    owed += await self._sweeper.sweep(link, dispose=True)
                 except DiskUnreachableError:
                     self.caller.give_up(link, link.problem or "it stopped answering")
         return owed
@@ -213,24 +212,24 @@ class Auditor:
         report = self._report
         again = AuditReport(bucket=report.bucket, prefix=report.prefix, deep=report.deep)
         again.unreachable = report.unreachable
-        auditor = Auditor(self._cluster, again)
+        auditor = Auditor(self._store, self._reconciler, self._sweeper, again)
         auditor.caller.given_up = self.caller.given_up
         if self._ledger.damaged_segments is None:
             async for batch in auditor.batches():
                 await auditor.examine(batch)
         else:
             for chosen in batched(sorted(self._ledger.damaged_segments), PAGE_SEGMENTS):
-                for batch in batches(await self._cluster.catalog.scan(audit_scope.by_ids, chosen)):
+                for batch in batches(await self._catalog.scan(audit_scope.by_ids, chosen)):
                     await auditor.examine(batch)
         return again
 
     async def _is_mended(self, finding: Finding, again: AuditReport) -> bool:
         if finding.disk in self.caller.given_up:
             return False
-        segment = await self._cluster.catalog.read(segments.get, bytes.fromhex(finding.segment))
+        segment = await self._catalog.read(segments.get, bytes.fromhex(finding.segment))
         if segment is None or not again.unmended_shards:
             return True
-        disks = self._cluster.pool.view()
+        disks = self._pool.view()
         return finding.index not in segment.layout.owed and all(
             disk in disks and disks[disk].counts
             for index, disk in segment.layout.slots

@@ -7,8 +7,8 @@ from collections.abc import AsyncIterator
 from coordinator.catalog import audit_scope, standing
 from coordinator.catalog.audit_scope import Limits, Scope
 from coordinator.catalog.segments import Segment, shards_of
-from coordinator.cluster import Cluster
 from coordinator.disks import Membership
+from coordinator.objects.store import Store
 from raidpoly.batching import batched
 from raidpoly.recovery.disks import ReadableDisk
 from raidpoly.recovery.survey import Current, Survey
@@ -21,25 +21,25 @@ BATCH_RECORDS = 128
 
 
 async def unknown_to_catalog(
-    cluster: Cluster, survey: Survey, scope: Scope
+    store: Store, survey: Survey, scope: Scope
 ) -> AsyncIterator[Disagreement]:
     """What the disks say and the catalog does not. The survey has been taken."""
-    members = (d for d in cluster.pool.disks.values() if d.row.membership is not Membership.REMOVED)
+    members = (d for d in store.pool.disks.values() if d.row.membership is not Membership.REMOVED)
     absent = sum(link.id not in survey.disks for link in members)
     subjects = ((current, *subject(current.record)) for current in survey.current())
     newest = (current for current, bucket, key in subjects if bucket and scope.covers(bucket, key))
     for batch in batched(newest, BATCH_RECORDS):
-        for current, reason in await cluster.catalog.scan(standing.contradicted, batch):
+        for current, reason in await store.catalog.scan(standing.contradicted, batch):
             if await _most_disks_hold(survey, current, absent):
                 bucket, key = subject(current.record)
                 yield Disagreement(bucket=bucket, key=key, detail=reason)
 
 
 async def unknown_to_disks(
-    cluster: Cluster, survey: Survey, scope: Scope, written: Limits
+    store: Store, survey: Survey, scope: Scope, written: Limits
 ) -> AsyncIterator[Disagreement]:
     """The catalog's records of which no copy is left. `written` is from before the survey."""
-    catalog = cluster.catalog
+    catalog = store.catalog
     cursor: bytes | None = b""
     while cursor is not None:
         page, cursor = await catalog.scan(audit_scope.page, scope, cursor, written, catalog.writer)

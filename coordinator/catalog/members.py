@@ -10,6 +10,7 @@ from coordinator.catalog.records import Outbox
 from coordinator.catalog.transaction import Transaction
 from coordinator.disks import Membership
 from coordinator.errors import NodeRefusedError, RefusedError
+from coordinator.layout import stored_bytes
 from raidpoly.messages import Announcement, Welcome
 from raidpoly.profile import Profile
 from raidpoly.shards.records import ClusterRecord, Member
@@ -97,7 +98,7 @@ def change_membership(tx: Transaction, disks: Collection[str], membership: Membe
     """As an operator asks for it: removal is for good, and a drain notes how much it has to do."""
     held: Counter[str] = Counter()
     if membership is Membership.DRAINING:
-        held = segments.stored_bytes(segments.census(tx.sql))
+        held = stored_bytes(segments.census(tx.sql))
     for disk in disks:
         tx.sql.run(
             "UPDATE disks SET membership = ?, drain_bytes = ? "

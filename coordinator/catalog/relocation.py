@@ -1,10 +1,20 @@
 """Lets the catalog of a home that was copied or moved forget where the home was."""
 
+import contextlib
 from pathlib import Path
 
 from coordinator.catalog import members
+from coordinator.catalog.catalog import Catalog
 from coordinator.catalog.transaction import Transaction
-from raidpoly.local.home import Config
+from coordinator.errors import CatalogDamagedError
+from raidpoly.local.home import Config, Home, HomeError
+
+
+async def follow_own_home(catalog: Catalog) -> None:
+    if (path := catalog.database.path) and (home := Home(path.parent)).owns(path):
+        with contextlib.suppress(HomeError, CatalogDamagedError, OSError):
+            if (config := home.load()).former_homes:
+                await catalog.write(follow_home, home.path, config)
 
 
 def follow_home(tx: Transaction, home: Path, config: Config) -> None:

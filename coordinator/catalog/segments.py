@@ -1,6 +1,5 @@
 """Segments, their layouts, and the count of segments per layout."""
 
-from collections import Counter
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -10,7 +9,7 @@ from coordinator.catalog import checksums, garbage
 from coordinator.catalog.database import Row, Sql
 from coordinator.catalog.transaction import Transaction
 from coordinator.errors import CatalogDamagedError
-from coordinator.layout import Layout, parse_layout
+from coordinator.layout import Layout, LayoutCount, parse_layout
 from raidpoly.shards.encoder import Seal
 from raidpoly.shards.geometry import payload_bytes
 from raidpoly.shards.names import SEGMENT_ID_BYTES, ShardName, shard_name
@@ -37,13 +36,6 @@ class Segment(NamedTuple):
     @property
     def extent(self) -> Extent:
         return Extent(self.seal.id, self.seal.size, self.seal.digest)
-
-
-class LayoutCount(NamedTuple):
-    layout: Layout
-    segments: int
-    shard_bytes: int
-    """The payload on each one of the layout's disks."""
 
 
 def shards_of(segment: bytes, layout: Layout) -> list[tuple[bytes, str]]:
@@ -102,16 +94,6 @@ def census(sql: Sql) -> list[LayoutCount]:
 def owing(sql: Sql) -> list[Layout]:
     """The layouts that owe a shard. Unlike a census, this costs nothing while all is well."""
     return [parse_layout(key) for (key,) in sql.all("SELECT layout FROM layouts WHERE owed > 0")]
-
-
-def stored_bytes(counts: Iterable[LayoutCount]) -> Counter[str]:
-    """The payload of the good shards, by disk."""
-    stored: Counter[str] = Counter()
-    for layout, _, shard_bytes in counts:
-        for index, disk in layout.slots:
-            if index not in layout.owed:
-                stored[disk] += shard_bytes
-    return stored
 
 
 def insert(

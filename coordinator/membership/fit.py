@@ -2,10 +2,9 @@
 
 from collections.abc import Callable, Collection, Iterable
 
-from coordinator.catalog.segments import LayoutCount, stored_bytes
 from coordinator.disks import Disks, DiskView, Membership
 from coordinator.health import domains_survived, good_disks
-from coordinator.layout import Layout
+from coordinator.layout import Layout, LayoutCount, stored_bytes
 from coordinator.placement import choose_disks
 from raidpoly.profile import Profile
 

@@ -1,9 +1,9 @@
 """Finds the disks and nodes that a request names, and the profiles that they must honour."""
 
 from coordinator.catalog import buckets
-from coordinator.cluster import Cluster
 from coordinator.disks import Membership
 from coordinator.errors import NotFoundError, RefusedError
+from coordinator.objects.store import Store
 from coordinator.pool.link import DiskLink, NodeLink
 from coordinator.pool.pool import Pool
 from raidpoly.profile import Profile
@@ -50,6 +50,6 @@ def disks_of(pool: Pool, node: NodeLink) -> list[str]:
     ]
 
 
-async def profiles_in_use(cluster: Cluster) -> set[Profile]:
-    listed = await cluster.catalog.read(buckets.list_all)
-    return {cluster.store.default_profile, *(bucket.profile for bucket in listed)}
+async def profiles_in_use(store: Store) -> set[Profile]:
+    listed = await store.catalog.read(buckets.list_all)
+    return {store.default_profile, *(bucket.profile for bucket in listed)}

@@ -8,14 +8,17 @@ from functools import partial
 
 from coordinator.catalog import members, segments
 from coordinator.catalog.transaction import Transaction
-from coordinator.cluster import Cluster
 from coordinator.disks import Disks, Membership
 from coordinator.errors import RefusedError, UnavailableError
 from coordinator.health import assess
+from coordinator.jobs import Jobs
 from coordinator.membership import fit
 from coordinator.membership.lookup import disks_of, profiles_in_use
+from coordinator.membership.members_record import MembersRecorder
+from coordinator.objects.store import Store
 from coordinator.pool.link import DiskLink, NodeLink
 from coordinator.pool.pool import Pool
+from coordinator.repair.reconciler import Reconciler
 from raidpoly.messages import Attach, DiskStatus, Empty, NodeError, Release
 from raidpoly.reports.jobs import Job
 from raidpoly.reports.members import RetireReport
@@ -23,18 +26,171 @@ from raidpoly.reports.members import RetireReport
 log = logging.getLogger(__name__)
 
 
-async def add_disk(cluster: Cluster, node: NodeLink, path: str) -> DiskLink:
-    """Serve the disk in a directory, which is formatted if it is empty and no disk's place."""
-    for link in cluster.pool.disks.values():
-        missing = not link.online and link.row.membership is not Membership.REMOVED
-        if missing and link.node is node and link.row.path == path and node.status:
+class MembershipChanges:
+    def __init__(
+        self, store: Store, reconciler: Reconciler, jobs: Jobs, recorder: MembersRecorder
+    ) -> None:
+        self._store, self._catalog, self._pool = store, store.catalog, store.pool
+        self._reconciler = reconciler
+        self._jobs = jobs
+        self._recorder = recorder
+
+    async def add_disk(self, node: NodeLink, path: str) -> DiskLink:
+        """Serve the disk in a directory. One that is empty and no disk's place is formatted."""
+        for link in self._pool.disks.values():
+            missing = not link.online and link.row.membership is not Membership.REMOVED
+            if missing and link.node is node and link.row.path == path and node.status:
+                raise RefusedError(
+                    f"{path} is the place of disk {link.id}, which is missing. Mount it again "
+                    f"or, if it is dead, run: raidpoly disk replace {link.id}"
+                )
+        link = await self._attach(node, path)
+        await self._record()
+        return link
+
+    async def drain(self, disks: list[str]) -> Job:
+        if reason := await self._cannot_spare(disks):
+            raise RefusedError(f"{reason} Add a disk first, with: raidpoly disk add")
+        await self._set_membership(disks, Membership.DRAINING)
+        return await self._jobs.start("drain", RetireReport(disks=disks), self._empty)
+
+    async def undrain(self, disks: list[str]) -> None:
+        await self._set_membership(disks, Membership.ACTIVE)
+
+    async def remove(self, disks: list[str], node: str | None, *, force: bool) -> Job:
+        """Drain the disks and remove them, with their node if one is named.
+
+        With `force`, what cannot be moved off them is given up, provided that no data is lost.
+        """
+        pool = self._pool
+        disks = [
+            disk for disk in disks if pool.disks[disk].row.membership is not Membership.REMOVED
+        ]
+        census = await pool.recount()
+        reason = await self._cannot_spare(disks) if disks else None
+        if reason or not all(pool.disks[disk].online for disk in disks):
+            _refuse_loss(fit.segments_lost(census, pool.view(), disks))
+        if reason and not force:
             raise RefusedError(
-                f"{path} is the place of disk {link.id}, which is missing. Mount it again or, if "
-                f"it is dead, run: raidpoly disk replace {link.id}"
+                f"That would lower protection. {reason} Add a disk first, use `raidpoly disk "
+                "replace`, or accept it with --force."
             )
-    link = await _attach(cluster, node, path)
-    await _record(cluster)
-    return link
+        await self._set_membership(disks, Membership.DRAINING)
+        retire = partial(self._retire, node, force)
+        return await self._jobs.start("removal", RetireReport(disks=disks), retire)
+
+    async def replace_disk(self, old: DiskLink, node: NodeLink, path: str) -> Job:
+        """Put a disk in `path`, and move or rebuild onto it what the old one held."""
+        if old.row.membership is Membership.REMOVED:
+            raise RefusedError(f"Disk {old.id} is removed already. Add one with: raidpoly disk add")
+        if old.online and old.node is node and old.row.path == path:
+            raise RefusedError(
+                f"Disk {old.id} at {path} is {old.condition}. To move off it, give an empty "
+                "directory as well. To mend damaged shards on it, run: raidpoly audit --repair"
+            )
+        before = old.row.membership
+        # Draining comes first, or repair might give the new disk another disk's shards.
+        await self._set_membership([old.id], Membership.DRAINING)
+        try:
+            new = await self._attach(node, path)
+            if new is old:
+                raise RefusedError(f"{old.describe()} has come back, so it needs no replacement.")
+            if old.online and (reason := await self._cannot_spare([old.id])):
+                raise RefusedError(f"Disk {new.id} is not enough to replace it. {reason}")
+        except BaseException:
+            await self._set_membership([old.id], before)
+            raise
+        await self._record()
+        report = RetireReport(disks=[old.id], successor=new.id)
+        retire = partial(self._retire, None, not old.online)
+        return await self._jobs.start("replacement", report, retire)
+
+    async def replace_node(self, old: NodeLink, new: NodeLink) -> Job:
+        pool = self._pool
+        if new is old or not any(pool.disks[disk].view().eager for disk in disks_of(pool, new)):
+            raise RefusedError(
+                f"Give another node with working disks to take over from {old.name}. "
+                "To join one, see: raidpoly node token"
+            )
+        return await self.remove(disks_of(pool, old), old.name, force=False)
+
+    async def _attach(self, node: NodeLink, path: str) -> DiskLink:
+        pool = self._pool
+        pool.require_current_catalog()
+        if node.status is None:
+            raise UnavailableError(f"Node {node.name} does not answer. Start it, and try again.")
+        node.requested_paths.add(path)
+        was_served = any(report.path == path for report in node.status.disks)
+        try:
+            status = await node.call("attach", Attach(path, format=True), DiskStatus)
+            if status.problem or not status.id:
+                raise RefusedError(f"Node {node.name} cannot use {path}: {status.problem}")
+            await pool.refresh()
+            link = pool.disks.get(status.id)
+            if path in node.refusals:
+                raise RefusedError(node.refusals[path])
+            if link is None or not link.online:
+                raise UnavailableError(
+                    f"The disk in {path} did not come online. See the node's log."
+                )
+            if link.row.membership is Membership.REMOVED:
+                raise RefusedError(
+                    f"{path} holds a removed disk. Empty the directory to use it again."
+                )
+            if (link.node, link.row.path) != (node, path):
+                raise RefusedError(f"{path} holds a copy of {link.describe()}. Give an empty one.")
+        except (RefusedError, UnavailableError):
+            if not was_served:
+                await _detach(node, path)
+            raise
+        finally:
+            node.requested_paths.discard(path)
+        await self._catalog.write(members.put_bay, node.name, path, added=not was_served)
+        return link
+
+    async def _cannot_spare(self, disks: list[str]) -> str | None:
+        profiles, census = await profiles_in_use(self._store), await self._pool.recount()
+        return fit.cannot_spare(census, self._pool.view(), disks, profiles)
+
+    async def _set_membership(self, disks: list[str], membership: Membership) -> None:
+        self._pool.require_current_catalog()
+        await self._catalog.write(members.change_membership, disks, membership)
+        await self._pool.sync()
+        await self._record()
+
+    async def _record(self) -> None:
+        """The change stands either way. A client learns which it was from `members/record`."""
+        if problem := await self._recorder.confirm():
+            log.warning("the list of disks is not on the disks yet: %s", problem)
+
+    async def _empty(self, report: RetireReport) -> None:
+        await self._reconciler.run_to_end(report)
+        report.remaining_bytes = fit.held_bytes(await self._pool.recount(), report.disks)
+
+    async def _retire(self, node: str | None, force: bool, report: RetireReport) -> None:
+        pool = self._pool
+        while True:
+            before = report.mended_segments
+            if report.disks:
+                await self._empty(report)
+            await pool.refresh()
+            links = [pool.disks[disk] for disk in report.disks]
+            served = [
+                (link.node, link.row.path) for link in links if link.node and link.may_be_read
+            ]
+            striking = self._catalog.write(_strike, pool.view(), report.disks, node, force)
+            report.removed = await striking
+            # An upload that began before the drain may have landed on the disks just now.
+            if report.removed or (report.remaining_bytes and report.mended_segments == before):
+                break
+        if report.removed:
+            log.info("removed: %s", ", ".join([*report.disks, *([node] if node else [])]))
+            for server, path in served:
+                await _detach(server, path)
+        await pool.sync()
+        await self._record()
+        health = assess(await pool.recount(), pool.view())
+        report.degraded_segments = health.degraded_segments + health.degraded_records
 
 
 async def release(pool: Pool, link: DiskLink, *, cancel: bool) -> None:
@@ -47,156 +203,9 @@ async def release(pool: Pool, link: DiskLink, *, cancel: bool) -> None:
     await pool.refresh()
 
 
-async def drain(cluster: Cluster, disks: list[str]) -> Job:
-    if reason := await _cannot_spare(cluster, disks):
-        raise RefusedError(f"{reason} Add a disk first, with: raidpoly disk add")
-    await _set_membership(cluster, disks, Membership.DRAINING)
-    return await cluster.jobs.start("drain", RetireReport(disks=disks), partial(_empty, cluster))
-
-
-async def undrain(cluster: Cluster, disks: list[str]) -> None:
-    await _set_membership(cluster, disks, Membership.ACTIVE)
-
-
-async def remove(cluster: Cluster, disks: list[str], node: str | None, *, force: bool) -> Job:
-    """Drain the disks and remove them, with their node if one is named.
-
-    With `force`, what cannot be moved off them is given up, provided that no data is lost.
-    """
-    pool = cluster.pool
-    disks = [disk for disk in disks if pool.disks[disk].row.membership is not Membership.REMOVED]
-    census = await pool.recount()
-    reason = await _cannot_spare(cluster, disks) if disks else None
-    if reason or not all(pool.disks[disk].online for disk in disks):
-        _refuse_loss(fit.segments_lost(census, pool.view(), disks))
-    if reason and not force:
-        raise RefusedError(
-            f"That would lower protection. {reason} Add a disk first, use `raidpoly disk "
-            "replace`, or accept it with --force."
-        )
-    await _set_membership(cluster, disks, Membership.DRAINING)
-    retire = partial(_retire, cluster, node, force)
-    return await cluster.jobs.start("removal", RetireReport(disks=disks), retire)
-
-
-async def replace_disk(cluster: Cluster, old: DiskLink, node: NodeLink, path: str) -> Job:
-    """Put a disk in `path`, and move or rebuild onto it what the old one held."""
-    if old.row.membership is Membership.REMOVED:
-        raise RefusedError(f"Disk {old.id} is removed already. Add one with: raidpoly disk add")
-    if old.online and old.node is node and old.row.path == path:
-        raise RefusedError(
-            f"Disk {old.id} at {path} is {old.condition}. To move off it, give an empty "
-            "directory as well. To mend damaged shards on it, run: raidpoly audit --repair"
-        )
-    before = old.row.membership
-    # Draining comes first, or repair might give the new disk another disk's shards.
-    await _set_membership(cluster, [old.id], Membership.DRAINING)
-    try:
-        new = await _attach(cluster, node, path)
-        if new is old:
-            raise RefusedError(f"{old.describe()} has come back, so it needs no replacement.")
-        if old.online and (reason := await _cannot_spare(cluster, [old.id])):
-            raise RefusedError(f"Disk {new.id} is not enough to replace it. {reason}")
-    except BaseException:
-        await _set_membership(cluster, [old.id], before)
-        raise
-    await _record(cluster)
-    report = RetireReport(disks=[old.id], successor=new.id)
-    retire = partial(_retire, cluster, None, not old.online)
-    return await cluster.jobs.start("replacement", report, retire)
-
-
-async def replace_node(cluster: Cluster, old: NodeLink, new: NodeLink) -> Job:
-    pool = cluster.pool
-    if new is old or not any(pool.disks[disk].view().eager for disk in disks_of(pool, new)):
-        raise RefusedError(
-            f"Give another node with working disks to take over from {old.name}. "
-            "To join one, see: raidpoly node token"
-        )
-    return await remove(cluster, disks_of(pool, old), old.name, force=False)
-
-
-async def _attach(cluster: Cluster, node: NodeLink, path: str) -> DiskLink:
-    pool = cluster.pool
-    pool.require_current_catalog()
-    if node.status is None:
-        raise UnavailableError(f"Node {node.name} does not answer. Start it, and try again.")
-    node.requested_paths.add(path)
-    was_served = any(report.path == path for report in node.status.disks)
-    try:
-        status = await node.call("attach", Attach(path, format=True), DiskStatus)
-        if status.problem or not status.id:
-            raise RefusedError(f"Node {node.name} cannot use {path}: {status.problem}")
-        await pool.refresh()
-        link = pool.disks.get(status.id)
-        if path in node.refusals:
-            raise RefusedError(node.refusals[path])
-        if link is None or not link.online:
-            raise UnavailableError(f"The disk in {path} did not come online. See the node's log.")
-        if link.row.membership is Membership.REMOVED:
-            raise RefusedError(f"{path} holds a removed disk. Empty the directory to use it again.")
-        if (link.node, link.row.path) != (node, path):
-            raise RefusedError(f"{path} holds a copy of {link.describe()}. Give an empty one.")
-    except (RefusedError, UnavailableError):
-        if not was_served:
-            await _detach(node, path)
-        raise
-    finally:
-        node.requested_paths.discard(path)
-    await cluster.catalog.write(members.put_bay, node.name, path, added=not was_served)
-    return link
-
-
 async def _detach(node: NodeLink, path: str) -> None:
     with contextlib.suppress(NodeError):
         await node.call("detach", Attach(path), Empty)
-
-
-async def _cannot_spare(cluster: Cluster, disks: list[str]) -> str | None:
-    profiles, census = await profiles_in_use(cluster), await cluster.pool.recount()
-    return fit.cannot_spare(census, cluster.pool.view(), disks, profiles)
-
-
-async def _set_membership(cluster: Cluster, disks: list[str], membership: Membership) -> None:
-    cluster.pool.require_current_catalog()
-    await cluster.catalog.write(members.change_membership, disks, membership)
-    await cluster.pool.sync()
-    await _record(cluster)
-
-
-async def _record(cluster: Cluster) -> None:
-    """The change stands either way. A client learns which it was from `members/record`."""
-    if problem := await cluster.confirm_members():
-        log.warning("the list of disks is not on the disks yet: %s", problem)
-
-
-async def _empty(cluster: Cluster, report: RetireReport) -> None:
-    await cluster.reconciler.run_to_end(report)
-    report.remaining_bytes = fit.held_bytes(await cluster.pool.recount(), report.disks)
-
-
-async def _retire(cluster: Cluster, node: str | None, force: bool, report: RetireReport) -> None:
-    pool = cluster.pool
-    while True:
-        before = report.mended_segments
-        if report.disks:
-            await _empty(cluster, report)
-        await pool.refresh()
-        links = [pool.disks[disk] for disk in report.disks]
-        served = [(link.node, link.row.path) for link in links if link.node and link.may_be_read]
-        striking = cluster.catalog.write(_strike, pool.view(), report.disks, node, force)
-        report.removed = await striking
-        # An upload that began before the drain may have landed on the disks just now.
-        if report.removed or (report.remaining_bytes and report.mended_segments == before):
-            break
-    if report.removed:
-        log.info("removed: %s", ", ".join([*report.disks, *([node] if node else [])]))
-        for server, path in served:
-            await _detach(server, path)
-    await pool.sync()
-    await _record(cluster)
-    health = assess(await pool.recount(), pool.view())
-    report.degraded_segments = health.degraded_segments + health.degraded_records
 
 
 def _strike(

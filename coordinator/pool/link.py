@@ -108,7 +108,6 @@ class DiskLink:
         self.sound = False
         """Online, a member, and neither lagging nor full. The pool keeps this up to date."""
         self.stored_bytes = 0
-        self.no_sweep_until = 0.0
         self.shun_reads_until = 0.0
         self._shun_writes_until = 0.0
         self._changed = changed

@@ -7,16 +7,16 @@ import logging
 import math
 import statistics
 import threading
+import time
 from collections import Counter
 from collections.abc import Callable, Mapping
 
 from coordinator.catalog import disk_history, members, segments, writers
 from coordinator.catalog.catalog import Catalog
-from coordinator.catalog.segments import LayoutCount
 from coordinator.catalog.transaction import Transaction
 from coordinator.disks import Disks, Membership
 from coordinator.errors import UnavailableError
-from coordinator.layout import Layout
+from coordinator.layout import Layout, LayoutCount, stored_bytes
 from coordinator.placement import Placer
 from coordinator.pool.copies import why_not_moved
 from coordinator.pool.link import DiskLink, NodeLink
@@ -75,6 +75,12 @@ class Pool:
             raise UnavailableError(distrust.message)
         if self.outdated_by:
             raise UnavailableError(OUTDATED)
+
+    def require_proven_catalog(self) -> None:
+        """Only a disk can show that a catalog was restored from an old backup."""
+        self.require_current_catalog()
+        if not self.comebacks and self.disks:
+            raise UnavailableError("No disk has answered yet. Start the nodes, and try again.")
 
     def recheck_marks(self) -> None:
         """With the next polls. A database that fails over or is restored may go back in time."""
@@ -137,11 +143,17 @@ class Pool:
     async def recount(self) -> list[LayoutCount]:
         """Take a census, and from it what each disk holds."""
         census = await self._catalog.scan(segments.census)
-        stored = segments.stored_bytes(census)
+        stored = stored_bytes(census)
         for disk, link in self.disks.items():
             link.stored_bytes = stored[disk]
         self._changed(recounted=True)
         return census
+
+    async def follow_usage(self) -> None:
+        """Placement counts its own writes meanwhile, so a long census is taken less often."""
+        started = time.monotonic()
+        await self.recount()
+        await asyncio.sleep(50 * (time.monotonic() - started))
 
     def _changed(self, *, recounted: bool = False) -> None:
         links = [d for d in self.disks.values() if d.row.membership is not Membership.REMOVED]

@@ -11,9 +11,8 @@ from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from coordinator.catalog.segments import LayoutCount
 from coordinator.disks import Disks, DiskView, Membership
-from coordinator.layout import Layout
+from coordinator.layout import Layout, LayoutCount
 from coordinator.placement import choose_disks, crowding
 
 # Disks whose fills differ by less than this share are level. It exceeds a step, and what

@@ -3,10 +3,9 @@
 from collections.abc import Iterable
 from dataclasses import replace
 
-from coordinator.catalog.segments import LayoutCount
 from coordinator.disks import Disks, DiskView, Membership
 from coordinator.health import margin
-from coordinator.layout import Layout
+from coordinator.layout import Layout, LayoutCount
 from coordinator.placement import choose_disks
 
 # A disk that is away may only be rebooting. One whose I/O fails for this long is not.

@@ -9,10 +9,10 @@ import time
 from collections.abc import Callable, Sequence
 
 from coordinator.catalog import losses, segments
-from coordinator.catalog.segments import LayoutCount, Segment
+from coordinator.catalog.segments import Segment
 from coordinator.disks import Membership
 from coordinator.health import assess, margin
-from coordinator.layout import Layout
+from coordinator.layout import Layout, LayoutCount
 from coordinator.objects.store import Store
 from coordinator.repair.mender import OvertakenError, find_loss, mend
 from coordinator.repair.plan import wanted_layout, work_order
@@ -37,7 +37,7 @@ class Reconciler:
         self.mended_segments = 0
         self._store = store
         self._throttle = throttle
-        self._grace_seconds = grace_seconds
+        self.grace_seconds = grace_seconds
         self._batch_lock = asyncio.Lock()
         self._losses_tried = (-1, 0.0)
 
@@ -49,7 +49,7 @@ class Reconciler:
         if retry:
             self._losses_tried = pool.comebacks, now
         if retry or await self._may_have_work():
-            await self._pass(RepairReport(), self._grace_seconds, retry)
+            await self._pass(RepairReport(), self.grace_seconds, retry)
 
     async def run_to_end(self, progress: RepairReport) -> None:
         """Mend all that can be mended now, with no grace for disks that are away."""

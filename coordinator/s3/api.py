@@ -77,7 +77,7 @@ class S3Api:
             )
         if "versionId" in query:
             address.require_null_version(query["versionId"])
-        cluster.require_proven_catalog()
+        cluster.pool.require_proven_catalog()
         return operation, Call(
             cluster, request, request_id, caller, *target, query, headers, ticket
         )

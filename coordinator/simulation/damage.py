@@ -10,9 +10,9 @@ from coordinator.catalog.database import Sql
 from coordinator.catalog.segments import Segment
 from coordinator.errors import RefusedError
 from coordinator.simulation.guard import Spans
+from raidpoly.codec.reed_solomon import MAX_SHARDS
 from raidpoly.fault_messages import MAX_SPANS
 from raidpoly.messages import Count
-from raidpoly.profile import MAX_SHARDS
 from raidpoly.reports.simulate import DamageKind
 
 SAMPLE_SEGMENTS = 256

@@ -16,7 +16,6 @@ from coordinator.cluster import Cluster
 from coordinator.disks import Membership
 from coordinator.errors import RefusedError, UnavailableError
 from coordinator.membership.lookup import find_node
-from coordinator.membership.operations import replace_disk
 from coordinator.pool.link import DiskLink, NodeLink
 from coordinator.pool.pool import Pool
 from coordinator.simulation import ledger
@@ -161,7 +160,7 @@ async def _end(cluster: Cluster, entry: Entry) -> list[Job]:
         link = cluster.pool.disks[fault.disk]
         # A replacement that was under way when the ledger was read may have ended since.
         if link.row.membership is not Membership.REMOVED:
-            return [await replace_disk(cluster, link, node, link.row.path)]
+            return [await cluster.membership.replace_disk(link, node, link.row.path)]
     elif fault.kind in ("fail", "fill", "slow", "hang"):
         await _ask(node, "faults/condition", SetCondition(fault.disk, fault.kind, active=False))
     return []

@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 from urllib.parse import urlsplit
 
 from raidpoly.client.errors import UnreachableError
+from raidpoly.client.running import COORDINATOR, RunningProcesses
 from raidpoly.errors import RaidpolyError
 from raidpoly.local.home import HOST, Home
-from raidpoly.local.processes import COORDINATOR, Processes
 from raidpoly.signing import Credentials
 
 
@@ -87,7 +87,7 @@ def discover(
 
 def _running(home: Home) -> Connection:
     # A stopped cluster's port may belong to any program by now.
-    if not Processes(home).pid(COORDINATOR):
+    if not RunningProcesses(home).pid(COORDINATOR):
         raise UnreachableError(
             f"No cluster is running in {home.path}. Start one with `raidpoly up`, "
             "or reach a remote one with --endpoint or AWS_ENDPOINT_URL."

@@ -8,7 +8,9 @@ from raidpoly.codec.buffers import Buffer, byte_view
 from raidpoly.codec.errors import CodecUsageError, DecodeError
 from raidpoly.codec.field import interpolation_matrix
 from raidpoly.codec.kernel import active_kernel
-from raidpoly.profile import MAX_SHARDS
+
+# One shard for each element of the field, less one.
+MAX_SHARDS = 255
 
 
 class Correction(NamedTuple):

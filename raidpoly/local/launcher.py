@@ -16,11 +16,12 @@ from raidpoly import redundant_file
 from raidpoly.client.admin import Admin
 from raidpoly.client.connection import Connection, local_connection
 from raidpoly.client.errors import UnreachableError
+from raidpoly.client.running import COORDINATOR
 from raidpoly.errors import RaidpolyError
 from raidpoly.local import relocation
 from raidpoly.local.disks import create_home, enter_disk, is_present
 from raidpoly.local.home import HOST, Config, Home, HomeError, LocalDisk, fields_of_format_1
-from raidpoly.local.processes import COORDINATOR, WATCHDOG, Processes
+from raidpoly.local.processes import WATCHDOG, Processes
 from raidpoly.profile import DEFAULT_PROFILE, Profile
 from raidpoly.reports.status import Status
 

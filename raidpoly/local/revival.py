@@ -10,10 +10,10 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from raidpoly.client.admin import Admin
+from raidpoly.client.running import COORDINATOR
 from raidpoly.local.disks import adopt_disks, follow_disks, twins_error
 from raidpoly.local.home import DamagedHomeError, Home
 from raidpoly.local.launcher import LocalCluster
-from raidpoly.local.processes import COORDINATOR
 from raidpoly.profile import DEFAULT_PROFILE, Profile
 from raidpoly.recovery.bare import BareDisk, open_disks
 from raidpoly.recovery.survey import Survey

@@ -11,8 +11,9 @@ deterministic, so one name only ever stands for one run of bytes and rewriting i
 import functools
 from typing import NamedTuple
 
+from raidpoly.codec.reed_solomon import MAX_SHARDS
 from raidpoly.errors import FormatError
-from raidpoly.profile import MAX_SHARDS, Profile
+from raidpoly.profile import Profile
 
 WRITER_BYTES = 8
 SEGMENT_ID_BYTES = 16

@@ -10,8 +10,9 @@ from decimal import Decimal
 
 from msgspec.structs import replace
 
+from raidpoly.codec.reed_solomon import MAX_SHARDS
 from raidpoly.errors import RaidpolyError
-from raidpoly.profile import MAX_SHARDS, Profile
+from raidpoly.profile import Profile
 from raidpoly.reports.simulate import Durability, Forecast, Scenario
 
 YEAR_SECONDS = 365.25 * 86400

@@ -7,8 +7,8 @@ from typing import Any
 
 from raidpoly.client.admin import Admin
 from raidpoly.client.errors import RequestError
+from raidpoly.client.running import COORDINATOR
 from raidpoly.local.launcher import LocalCluster
-from raidpoly.local.processes import COORDINATOR
 from raidpoly.profile import Profile
 from raidpoly.reports.jobs import Job
 from raidpoly.reports.simulate import DrillReport, Fault, Restoration

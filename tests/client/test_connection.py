@@ -4,9 +4,10 @@ import pytest
 
 import raidpoly
 from raidpoly.client.connection import EndpointError, discover
+from raidpoly.client.running import COORDINATOR
 from raidpoly.local.disks import create_home
 from raidpoly.local.home import Home
-from raidpoly.local.processes import COORDINATOR, Processes
+from raidpoly.local.processes import Processes
 
 ELSEWHERE = "http://127.0.0.1:1"
 

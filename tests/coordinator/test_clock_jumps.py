@@ -9,7 +9,6 @@ import pytest
 
 from coordinator.admin import console
 from coordinator.admin.routing import NoArguments
-from coordinator.audit.scrub import scrub_if_due
 from coordinator.auth.authenticator import Authenticator
 from coordinator.auth.errors import AuthenticationError
 from coordinator.auth.identity import Identity, Role
@@ -46,7 +45,7 @@ async def restart(rig, **settings):
 @pytest.mark.parametrize("restarts", [False, True], ids=["running", "restarted"])
 async def test_uploads_garbage_and_the_scrub_keep_their_time(make_rig, shift, jump, restarts):
     rig = await make_rig(2, profile="1+1", garbage_delay_seconds=600)
-    await scrub_if_due(rig.cluster)
+    await rig.cluster.scrubber.scrub_if_due()
     scheduled, opened = await rig.catalog.read(scrub.load), []
     for seconds in 0, jump, 0:
         shift(seconds)
@@ -57,7 +56,7 @@ async def test_uploads_garbage_and_the_scrub_keep_their_time(make_rig, shift, ju
         await rig.put("key", noise(100 * KIB))
         await rig.store.delete(BUCKET, ["key"])
         await rig.collect()
-        await scrub_if_due(rig.cluster)
+        await rig.cluster.scrubber.scrub_if_due()
         assert rig.cluster.collector.collected_shards == 0
         assert await rig.catalog.read(scrub.load) == scheduled
         for upload in opened:

@@ -4,7 +4,6 @@ import shutil
 
 import pytest
 
-from coordinator.audit.auditor import Auditor
 from coordinator.catalog import buckets, garbage, objects, segments, uploads
 from coordinator.errors import NoSuchKeyError, RefusedError
 from coordinator.recovery import recover
@@ -20,7 +19,7 @@ from tests.rig import BUCKET, MIB, flip, noise
 
 async def recovered(rig):
     report = RecoverReport()
-    await recover(rig.cluster, report)
+    await recover(rig.store, report)
     return report
 
 
@@ -187,7 +186,7 @@ def forget(tx, key):
 
 async def deep_audit(rig, *, repair):
     report = AuditReport(deep=True)
-    await Auditor(rig.cluster, report).run(repair=repair)
+    await rig.cluster.auditor(report).run(repair=repair)
     assert report.catalog_compared
     return report
 
@@ -223,7 +222,7 @@ async def test_it_is_whole_only_with_at_most_m_disks_unread(rig, monkeypatch):
         raise RaidpolyError("its listing fails")
         yield
 
-    await rig.cluster.record_members()
+    await rig.cluster.members_recorder.record()
     await rig.put("empty", b"")
     await rig.stop_nodes(0)
     for lost in False, True:
@@ -252,5 +251,5 @@ async def test_it_does_not_vouch_for_more_than_m_disks_whose_logs_have_gaps(rig,
                 spoil(path)
             await rig.start_node(number)
         await rig.lose_catalog()
-        await recover(rig.cluster, report := RecoverReport())
+        await recover(rig.store, report := RecoverReport())
         assert (report.conclusive, report.objects) == (count == 2, 1)

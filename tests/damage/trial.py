@@ -7,7 +7,6 @@ import shutil
 from pathlib import Path
 from typing import NamedTuple
 
-from coordinator.audit.auditor import Auditor
 from coordinator.errors import NoSuchBucketError, NoSuchKeyError, UnavailableError
 from coordinator.recovery import recover
 from raidpoly.errors import RaidpolyError
@@ -35,7 +34,7 @@ def rig_in(root):
 async def make_images(folder):
     """A history with a restart, overwrites and deletes, as a clean stop and as a kill leave it."""
     rig, objects, deleted = await rig_in(folder / "stopped").start(), {}, []
-    await rig.cluster.record_members()
+    await rig.cluster.members_recorder.record()
     for life in range(2):
         for number, size in enumerate(SIZES):
             for key in f"{life}/{number}", f"overwritten/{number % 3}":
@@ -87,7 +86,7 @@ async def _start(rig):
 
 async def _recover(rig):
     """Returns whether it vouches for everything."""
-    await recover(rig.cluster, report := RecoverReport())
+    await recover(rig.store, report := RecoverReport())
     return report.whole
 
 
@@ -119,9 +118,9 @@ async def _read(rig, key, images):
 
 async def _audit(rig, *, deep=False, repair=False):
     try:
-        await Auditor(rig.cluster, report := AuditReport(deep=deep)).run(repair=repair)
+        await rig.cluster.auditor(report := AuditReport(deep=deep)).run(repair=repair)
     except UnavailableError:
         # No read had met the damage in the catalog.
         assert await _recover(rig)
-        await Auditor(rig.cluster, report := AuditReport(deep=deep)).run(repair=True)
+        await rig.cluster.auditor(report := AuditReport(deep=deep)).run(repair=True)
     return report

@@ -6,10 +6,7 @@ import shutil
 import pytest
 
 from coordinator import metrics
-from coordinator.audit.auditor import Auditor
-from coordinator.audit.sweep import find_and_repair
 from coordinator.errors import RefusedError, TooFewDisksError
-from coordinator.membership import operations
 from coordinator.repair import plan
 from raidpoly.reports.audit import AuditReport
 from raidpoly.reports.jobs import RepairReport
@@ -29,7 +26,7 @@ def link_of(rig, number):
 
 
 async def audit(rig, **options):
-    await Auditor(rig.cluster, report := AuditReport(**options)).run()
+    await rig.cluster.auditor(report := AuditReport(**options)).run()
     return report
 
 
@@ -86,7 +83,7 @@ async def test_file_systems_that_turn_read_only(on_drives):
         await rig.put("refused", b"data")
     link = link_of(rig, 0)
     with pytest.raises(RefusedError, match="is read-only"):
-        await operations.replace_disk(rig.cluster, link, link.node, link.row.path)
+        await rig.cluster.membership.replace_disk(link, link.node, link.row.path)
     await rig.stop_nodes(4, 5)
     await rig.assert_whole()
     for number, drive in enumerate(rig.drives[:2]):
@@ -258,7 +255,7 @@ async def test_a_folder_that_cannot_be_listed_is_named_and_the_rest_is_audited(o
     report = await audit(rig)
     assert (report.verdict, report.unreachable, report.counts) == ("damaged", [], {"unreadable": 1})
     assert str(folder) in report.disk_errors[0].problem and "No damage" not in report.summary
-    await find_and_repair(rig.cluster, progress := RepairReport())
+    await rig.cluster.sweeper.find_and_repair(progress := RepairReport())
     assert str(folder) in progress.disk_errors[0] and progress.degraded_segments
 
 
@@ -273,7 +270,7 @@ async def test_a_clone_on_another_node_is_called_a_copy_and_displaces_nothing(on
         assert original.row.path == str(rig.directory(0))
         await rig.stop_nodes(6, *rig.nodes.keys() & {0})
     await rig.start_node(6)
-    await operations.add_disk(rig.cluster, rig.pool.nodes["node6"], str(clone))
+    await rig.cluster.membership.add_disk(rig.pool.nodes["node6"], str(clone))
     await until(lambda: original.history.damaged_shards)
 
 

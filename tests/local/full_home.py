@@ -1,4 +1,4 @@
-"""Scenes on a small file system of their own, which tests/local/test_full_home.py mounts."""
+"""Scenes on a small file system of their own, which test_full_home.py mounts."""
 
 import asyncio
 import contextlib

@@ -5,10 +5,10 @@ from pathlib import Path
 
 import pytest
 
+from raidpoly.client.running import COORDINATOR
 from raidpoly.local.disks import create_home
 from raidpoly.local.home import Home, HomeError
 from raidpoly.local.launcher import LocalCluster, spare_port
-from raidpoly.local.processes import COORDINATOR
 from raidpoly.profile import Profile
 from raidpoly.reports.status import Status
 from tests.live import wait_for

@@ -70,7 +70,7 @@ def test_a_marker_past_reading_gets_no_advice_that_erases(tmp_path):
 
 @pytest.mark.parametrize("with_catalog", [True, False])
 async def test_disks_with_a_bad_digit_in_released_markers_get_their_ids_back(rig, with_catalog):
-    await rig.cluster.record_members()
+    await rig.cluster.members_recorder.record()
     await rig.put("key", b"data")
     known = set(rig.pool.disks)
     await rig.stop_nodes(0, 1, 2)
@@ -83,7 +83,7 @@ async def test_disks_with_a_bad_digit_in_released_markers_get_their_ids_back(rig
         write_released_marker(root, disk[:-1] + ("0" if disk[-1] != "0" else "1"), CLUSTER_ID)
         await rig.start_node(number)
     if not with_catalog:
-        await recover(rig.cluster, RecoverReport())
+        await recover(rig.store, RecoverReport())
     await rig.pool.refresh()
     assert {disk: link.online for disk, link in rig.pool.disks.items()} == dict.fromkeys(
         known, True

@@ -116,7 +116,7 @@ async def test_wrong_directories_are_refused_by_name(tmp_path):
 
 async def test_it_is_conclusive_only_with_at_most_m_disks_unseen(make_rig, tmp_path):
     rig = await make_rig(8)
-    await rig.cluster.record_members()
+    await rig.cluster.members_recorder.record()
     await rig.close()
     for count, whole in (6, True), (5, False):
         report, _ = await rescued(map(rig.directory, range(count)), tmp_path / "out")

@@ -9,7 +9,6 @@ from coordinator.admin.routing import NoArguments
 from coordinator.admin.status import describe
 from coordinator.auth.identity import Identity, Role
 from coordinator.errors import TooFewDisksError
-from coordinator.membership.operations import replace_disk
 from coordinator.simulation import ledger
 from coordinator.simulation.guard import recoverable
 from raidpoly.codec import Codec, DecodeError
@@ -151,7 +150,7 @@ async def test_restore_copes_with_a_replacement_that_ends_meanwhile(faulty, monk
     async def review_then_replace(cluster):
         monkeypatch.undo()
         active = await ledger.review(cluster)
-        job = await replace_disk(cluster, link, link.node, link.row.path)
+        job = await cluster.membership.replace_disk(link, link.node, link.row.path)
         assert (await cluster.jobs.watch(job.id, 30)).state == "done"
         return active
 

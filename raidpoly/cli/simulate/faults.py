@@ -11,10 +11,10 @@ from raidpoly.cli.output import echo, paint, print_json, safe, warn
 from raidpoly.cli.progress import follow_job
 from raidpoly.cli.repair import repair_step, run_repair
 from raidpoly.client.admin import Admin
+from raidpoly.codec.reed_solomon import MAX_SHARDS
 from raidpoly.fault_messages import MAX_DELAY_SECONDS
 from raidpoly.local.launcher import LocalCluster
 from raidpoly.local.membership import follow_catalog
-from raidpoly.profile import MAX_SHARDS
 from raidpoly.reports.jobs import RepairReport
 from raidpoly.reports.simulate import Fault, Restoration
 from raidpoly.wording import count_text

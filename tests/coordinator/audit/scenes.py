@@ -3,7 +3,6 @@
 import asyncio
 import hashlib
 
-from coordinator.audit.auditor import Auditor
 from raidpoly.reports.audit import AuditReport
 from raidpoly.shards.geometry import payload_bytes
 from raidpoly.shards.names import shard_name
@@ -15,7 +14,7 @@ DATA = noise(2 * MIB + 12345)
 
 async def audit(rig, *, repair=False, **options):
     report = AuditReport(**options)
-    await Auditor(rig.cluster, report).run(repair=repair)
+    await rig.cluster.auditor(report).run(repair=repair)
     return report
 
 

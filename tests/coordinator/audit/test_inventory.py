@@ -6,7 +6,6 @@ import shutil
 import pytest
 
 from coordinator.audit import inventory
-from coordinator.audit.sweep import find_and_repair, sweep_owed_disks
 from coordinator.catalog import garbage, records, segments
 from coordinator.catalog import inventory as queries
 from coordinator.layout import Layout
@@ -142,7 +141,7 @@ async def test_misplaced_shards_that_may_be_the_last_copies_are_never_collected(
     segment = await stored(rig)
     targets = [move_shard(rig, segment, index, 5) for index in range(3)]
     await rig.catalog.write(lambda tx: tx.sql.run("UPDATE disks SET sweeps_owed = 1"))
-    await sweep_owed_disks(rig.cluster)
+    await rig.cluster.sweeper.sweep_owed_disks()
     await rig.collect()
     assert all(map(os.path.exists, targets))
 
@@ -175,12 +174,12 @@ async def test_the_leftovers_of_a_crash_are_no_finding_and_are_swept_up(rig):
     await rig.collect()
     assert not await rig.catalog.read(records.spent_tombstones, 1)
     await rig.stop_nodes(0)
-    await sweep_owed_disks(rig.cluster)
+    await rig.cluster.sweeper.sweep_owed_disks()
     assert list(await rig.catalog.read(queries.sweeps_owed)) == [
         disk for disk in rig.pool.disks if rig.node_of(disk) == 0
     ]
     await rig.start_node(0)
-    await sweep_owed_disks(rig.cluster)
+    await rig.cluster.sweeper.sweep_owed_disks()
     assert await rig.catalog.read(records.spent_tombstones, 1)
     await rig.collect()
     assert not any(name.startswith(doomed.id) for name, _ in rig.shards_on_disks())
@@ -241,7 +240,7 @@ SPOILERS = pytest.mark.parametrize("spoil", [delete_files, scribble_on_log, behe
 async def test_repair_alone_heals_a_disk_that_lost_shards_behind_its_marker(rig, spoil):
     await spoil_disks(rig, spoil)
     progress = RepairReport()
-    await find_and_repair(rig.cluster, progress)
+    await rig.cluster.sweeper.find_and_repair(progress)
     assert progress.mended_segments and not progress.degraded_segments
     assert (await audit(rig, deep=True)).verdict == "clean"
 
@@ -256,7 +255,7 @@ async def test_an_audit_with_repair_heals_it_too(rig, spoil):
 async def test_repair_rebuilds_an_index_that_is_silently_wrong(rig):
     await spoil_disks(rig, empty_index)
     progress = RepairReport()
-    await find_and_repair(rig.cluster, progress)
+    await rig.cluster.sweeper.find_and_repair(progress)
     assert not progress.mended_segments
     assert (await audit(rig)).verdict == "clean"
 

@@ -2,7 +2,6 @@ import asyncio
 import time
 
 from coordinator.audit import examiner
-from coordinator.audit.scrub import scrub_if_due
 from coordinator.catalog import jobs, scrub
 from coordinator.catalog.scrub import ScrubState
 from tests.coordinator.audit.scenes import put_small, stored
@@ -28,12 +27,12 @@ async def test_the_scrub_finds_rot_and_repair_mends_it_with_nobody_asking(make_r
 
 
 async def test_the_scrub_waits_for_its_period(rig):
-    await scrub_if_due(rig.cluster)
-    await scrub_if_due(rig.cluster)
+    await rig.cluster.scrubber.scrub_if_due()
+    await rig.cluster.scrubber.scrub_if_due()
     assert not await rig.catalog.read(jobs.recent)
     await rig.catalog.write(scrub.save, ScrubState(time.time() - 8 * 86400))
-    await scrub_if_due(rig.cluster)
-    await scrub_if_due(rig.cluster)
+    await rig.cluster.scrubber.scrub_if_due()
+    await rig.cluster.scrubber.scrub_if_due()
     assert [job.report["verdict"] for job in await scrubs(rig, "done")] == ["clean"]
 
 
@@ -42,7 +41,7 @@ async def test_a_throttled_scrub_resumes_after_a_restart(make_rig, monkeypatch):
     rig = await make_rig(background_bytes_per_second=1)
     await put_small(rig, 10)
     await rig.catalog.write(scrub.save, ScrubState(0))
-    waiting = asyncio.create_task(scrub_if_due(rig.cluster))
+    waiting = asyncio.create_task(rig.cluster.scrubber.scrub_if_due())
 
     async def has_a_cursor():
         return (await rig.catalog.read(scrub.load)).cursor
@@ -51,7 +50,7 @@ async def test_a_throttled_scrub_resumes_after_a_restart(make_rig, monkeypatch):
     waiting.cancel()
     await rig.stop_coordinator()
     await rig.start_coordinator(background_bytes_per_second=0)
-    await scrub_if_due(rig.cluster)
+    await rig.cluster.scrubber.scrub_if_due()
     (job,) = await scrubs(rig, "done")
     assert (job.report["checked_segments"], job.report["checked_records"]) == (10, 11)
     assert len(job.report["inventories"]) == 6

@@ -11,7 +11,6 @@ import threading
 import apsw
 import pytest
 
-from coordinator.audit.auditor import Auditor
 from coordinator.catalog import buckets, garbage, keys, objects, pages, segments, sqlite, uploads
 from coordinator.catalog.catalog import Catalog
 from coordinator.catalog.location import open_database
@@ -33,7 +32,7 @@ async def delete_a(rig):
 
 
 async def audit_and_repair(rig):
-    await Auditor(rig.cluster, AuditReport()).run(repair=True)
+    await rig.cluster.auditor(AuditReport()).run(repair=True)
 
 
 async def list_buckets(rig):

@@ -86,7 +86,7 @@ async def test_a_restored_backup_answers_nothing_until_a_disk_has(make_rig, tmp_
     await transfer.restore(tmp_path / "backup", str(tmp_path / "restored"))
     await rig.start_coordinator(catalog=str(tmp_path / "restored"))
     with pytest.raises(UnavailableError, match="No disk has answered"):
-        rig.cluster.require_proven_catalog()
+        rig.cluster.pool.require_proven_catalog()
     await asyncio.gather(rig.start_node(0), rig.start_node(1))
     await assert_refuses_everything(rig)
     await assert_recovers(rig, OBJECTS | {"later": b"later"})

@@ -163,7 +163,7 @@ async def test_a_read_goes_round_a_hung_disk(rig):
     (segment,) = await rig.segments("key")
     _, disk = rig.nodes[rig.node_of(segment.layout.disks[0])].find(segment.layout.disks[0])
     released, real_open = threading.Event(), disk.open
-    disk.open = lambda name: released.wait() and real_open(name)
+    disk.open = lambda name, **options: released.wait() and real_open(name, **options)
     try:
         assert await rig.get("key") == data
     finally:

@@ -17,7 +17,6 @@ from collections import Counter
 from pathlib import Path
 from typing import NamedTuple
 
-from coordinator.audit.sweep import sweep_owed_disks
 from coordinator.catalog import objects, segments, writers
 from coordinator.catalog.catalog import Catalog
 from coordinator.catalog.sqlite import SqliteDatabase
@@ -112,7 +111,7 @@ async def check_cluster(cut, root, *, with_catalog):
             await rig.start_coordinator()
             await asyncio.gather(*map(rig.start_node, range(DISKS)))
             if not with_catalog:
-                await recover(rig.cluster, RecoverReport())
+                await recover(rig.store, RecoverReport())
             listed = {e.key for e in await rig.catalog.read(objects.page, BUCKET, "", b"", 100)}
             for key in listed | cut.allowed.keys():
                 assert (digest(await rig.get(key)) if key in listed else None) in cut.allowed[key]
@@ -123,7 +122,7 @@ async def check_cluster(cut, root, *, with_catalog):
 
 
 async def _check_tidying(rig):
-    await sweep_owed_disks(rig.cluster)
+    await rig.cluster.sweeper.sweep_owed_disks()
     await rig.repair()
     await rig.collect()
     kept = await rig.catalog.read(segments.page, b"", 1000)

@@ -46,7 +46,7 @@ async def delete(rig, key):
 
 async def main(root):
     rig = await Rig(root, profile=PROFILE).start(DISKS)
-    await rig.cluster.record_members()
+    await rig.cluster.members_recorder.record()
     note(phase="write")
     await put(rig, "packed", noise(PACKED))
     await put(rig, "filed", noise(FILED))
