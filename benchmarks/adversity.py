@@ -16,7 +16,7 @@ from s3 import LARGE, MIB, SMALL, Workload, repeat
 
 from raidpoly.client.admin import Admin
 from raidpoly.local.launcher import throwaway_cluster
-from raidpoly.reports.status import Status
+from raidpoly.protocol.reports.status import Status
 
 ROUNDS = 5
 SECONDS = 2

@@ -9,7 +9,7 @@ import time
 from pathlib import Path
 from random import Random
 
-from targets import exit_status, report
+from figures import exit_status, report
 
 from raidpoly.algebra import Polynomial, separate_curves, sparse_interpolate
 

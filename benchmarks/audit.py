@@ -15,18 +15,18 @@ import tempfile
 import time
 from pathlib import Path
 
-from benchmarks.targets import exit_status, report
-from coordinator.catalog import segments
-from coordinator.layout import Layout
+from benchmarks.figures import exit_status, report
+from coordinator.catalog.storage import segments
+from coordinator.topology.layout import Layout
 from raidpoly.client.admin import Admin
 from raidpoly.client.client import client_for
 from raidpoly.local.launcher import throwaway_cluster
-from raidpoly.profile import Profile
-from raidpoly.reports.audit import AuditReport
-from raidpoly.reports.jobs import Job, RepairReport
+from raidpoly.protocol.reports.audit import AuditReport
+from raidpoly.protocol.reports.jobs import Job, RepairReport
 from raidpoly.shards.directory import SHARDS
 from raidpoly.shards.encoder import encode_segment
 from raidpoly.shards.names import segment_id, shard_name
+from raidpoly.shards.profile import Profile
 from tests.rig import Rig
 
 MIB = 1 << 20

@@ -13,7 +13,7 @@ import sys
 import time
 
 import reedsolo
-from targets import exit_status, report
+from figures import exit_status, report
 
 from raidpoly.codec import Codec, Fingerprint, kernel_name, self_check
 from raidpoly.codec.field import interpolation_matrix

@@ -8,7 +8,7 @@ import sys
 import time
 from collections import Counter
 
-from raidpoly.profile import Profile
+from raidpoly.shards.profile import Profile
 from raidpoly.simulation.drill import Drill
 
 

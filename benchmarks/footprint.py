@@ -16,9 +16,9 @@ import time
 from pathlib import Path
 
 from blake3 import blake3
-from targets import exit_status, report
+from figures import exit_status, report
 
-from raidpoly.local.home import Home
+from raidpoly.client.home import Home
 from raidpoly.local.launcher import LocalCluster
 
 MIB = 1 << 20

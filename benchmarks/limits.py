@@ -17,16 +17,17 @@ from pathlib import Path
 
 import uvloop
 
-from coordinator.catalog import buckets, objects, segments
 from coordinator.catalog.catalog import Catalog
-from coordinator.catalog.location import open_database
-from coordinator.catalog.records import Outbox
-from coordinator.disks import DiskView
-from coordinator.health import assess
-from coordinator.layout import Layout
-from coordinator.repair.plan import work_order
-from raidpoly.profile import DEFAULT_PROFILE as PROFILE
+from coordinator.catalog.engines.location import open_database
+from coordinator.catalog.namespace import buckets, objects
+from coordinator.catalog.storage import segments
+from coordinator.catalog.storage.records import Outbox
+from coordinator.topology.disks import DiskView
+from coordinator.topology.health import assess
+from coordinator.topology.layout import Layout
+from coordinator.upkeep.repair.plan import work_order
 from raidpoly.shards.encoder import Seal
+from raidpoly.shards.profile import DEFAULT_PROFILE as PROFILE
 from raidpoly.shards.records import Attributes, ObjectRecord
 from tests.postgres import running_postgres
 

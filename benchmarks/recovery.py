@@ -10,22 +10,23 @@ import re
 import sys
 from pathlib import Path
 
-from targets import exit_status, report
+from figures import exit_status, report
 
-from coordinator.catalog import buckets, garbage, objects
 from coordinator.catalog.catalog import Catalog
-from coordinator.catalog.location import open_database
-from coordinator.catalog.records import Outbox
-from coordinator.catalog.segments import Segment
-from coordinator.layout import Layout
+from coordinator.catalog.engines.location import open_database
+from coordinator.catalog.namespace import buckets, objects
+from coordinator.catalog.storage import garbage
+from coordinator.catalog.storage.records import Outbox
+from coordinator.catalog.storage.segments import Segment
+from coordinator.topology.layout import Layout
 from raidpoly.client.admin import Admin
 from raidpoly.client.running import COORDINATOR
 from raidpoly.local.launcher import throwaway_cluster
-from raidpoly.profile import Profile
-from raidpoly.reports.jobs import Job
-from raidpoly.reports.recovery import RecoverReport
+from raidpoly.protocol.reports.jobs import Job
+from raidpoly.protocol.reports.recovery import RecoverReport
 from raidpoly.shards.encoder import Seal
 from raidpoly.shards.names import shard_name
+from raidpoly.shards.profile import Profile
 from raidpoly.shards.records import Attributes, ObjectRecord
 
 PROFILE = Profile(1, 1)

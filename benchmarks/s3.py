@@ -26,7 +26,7 @@ import aiohttp
 import uvloop
 from yarl import URL
 
-from raidpoly.signing import UNSIGNED_PAYLOAD, Credentials, sign
+from raidpoly.protocol.signing import UNSIGNED_PAYLOAD, Credentials, sign
 
 KIB, MIB = 1 << 10, 1 << 20
 LARGE, SMALL, RANGE = 64 * MIB, 4 * KIB, 64 * KIB

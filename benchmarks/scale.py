@@ -20,27 +20,28 @@ from dataclasses import replace
 from pathlib import Path
 
 from blake3 import blake3
-from targets import exit_status, report
+from figures import exit_status, report
 
-from coordinator import server
-from coordinator.admin.routing import NoArguments
-from coordinator.admin.status import describe
-from coordinator.auth.identity import Identity, Role
-from coordinator.catalog import listing, objects, segments
-from coordinator.catalog.segments import Segment
-from coordinator.disks import DiskView
-from coordinator.layout import LayoutCount
-from coordinator.placement import Placer
-from coordinator.repair.balance import plan_moves
-from coordinator.repair.plan import work_order
-from coordinator.repair.reconciler import BATCH_SEGMENTS
+from coordinator.api import server
+from coordinator.api.admin.routing import NoArguments
+from coordinator.api.admin.status import describe
+from coordinator.catalog.access.identity import Identity, Role
+from coordinator.catalog.namespace import listing, objects
+from coordinator.catalog.storage import segments
+from coordinator.catalog.storage.segments import Segment
 from coordinator.settings import Settings
+from coordinator.topology.disks import DiskView
+from coordinator.topology.layout import LayoutCount
+from coordinator.topology.placement import Placer
+from coordinator.upkeep.repair.balance import plan_moves
+from coordinator.upkeep.repair.plan import work_order
+from coordinator.upkeep.repair.reconciler import BATCH_SEGMENTS
 from nodes import lifecycle
 from nodes.settings import Settings as NodeSettings
-from raidpoly.profile import DEFAULT_PROFILE as PROFILE
 from raidpoly.shards.encoder import Seal
 from raidpoly.shards.geometry import payload_bytes
 from raidpoly.shards.names import segment_id
+from raidpoly.shards.profile import DEFAULT_PROFILE as PROFILE
 from raidpoly.shards.records import Attributes, ObjectRecord, encode_record
 
 MIB = 1 << 20

@@ -5,10 +5,10 @@ import json
 from pathlib import Path
 
 from coordinator.catalog import transfer
-from coordinator.catalog.location import file_of
+from coordinator.catalog.engines.location import file_of
 from coordinator.settings import PREFIX, Settings
-from raidpoly.local.home import Home
-from raidpoly.settings import SettingsError, load_values
+from raidpoly.client.home import Home
+from raidpoly.service.settings import SettingsError, load_values
 
 
 def run(flags: dict[str, object]) -> None:

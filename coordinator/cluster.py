@@ -5,34 +5,34 @@ from collections.abc import AsyncIterator, Callable
 from dataclasses import dataclass
 from functools import partial
 
-from coordinator.audit.auditor import Auditor
-from coordinator.audit.scrub import JOB as SCRUB_JOB
-from coordinator.audit.scrub import Scrubber
-from coordinator.audit.sweep import Sweeper
-from coordinator.background import Background
 from coordinator.catalog import relocation
 from coordinator.catalog.catalog import Catalog
-from coordinator.catalog.clock import Clock
-from coordinator.catalog.location import open_database
-from coordinator.catalog_watch import connect_trust
+from coordinator.catalog.engines.location import open_database
+from coordinator.catalog.transactions.clock import Clock
 from coordinator.errors import UnavailableError
-from coordinator.jobs import Jobs
-from coordinator.membership.members_record import MembersRecorder
-from coordinator.membership.operations import MembershipChanges
-from coordinator.membership.progress import ChangeWatcher
 from coordinator.objects.store import Store
+from coordinator.pool.catalog_trust import connect_trust
 from coordinator.pool.pool import Pool
-from coordinator.repair.collector import Collector
-from coordinator.repair.rebalancer import Rebalancer
-from coordinator.repair.recoder import Recoder
-from coordinator.repair.reconciler import Reconciler
 from coordinator.settings import Settings
-from coordinator.throttle import Throttle
-from raidpoly.messages import Signer
-from raidpoly.peer import Peer
-from raidpoly.profile import Profile
-from raidpoly.reports.audit import AuditReport
-from raidpoly.tls import client_context
+from coordinator.upkeep.audit.auditor import Auditor
+from coordinator.upkeep.audit.scrub import JOB as SCRUB_JOB
+from coordinator.upkeep.audit.scrub import Scrubber
+from coordinator.upkeep.audit.sweep import Sweeper
+from coordinator.upkeep.background import Background
+from coordinator.upkeep.jobs import Jobs
+from coordinator.upkeep.membership.members_record import MembersRecorder
+from coordinator.upkeep.membership.operations import MembershipChanges
+from coordinator.upkeep.membership.progress import ChangeWatcher
+from coordinator.upkeep.repair.collector import Collector
+from coordinator.upkeep.repair.rebalancer import Rebalancer
+from coordinator.upkeep.repair.recoder import Recoder
+from coordinator.upkeep.repair.reconciler import Reconciler
+from coordinator.upkeep.throttle import Throttle
+from raidpoly.protocol.messages import Signer
+from raidpoly.protocol.peer import Peer
+from raidpoly.protocol.reports.audit import AuditReport
+from raidpoly.service.tls import client_context
+from raidpoly.shards.profile import Profile
 
 
 @dataclass(frozen=True)

@@ -4,8 +4,8 @@ import argparse
 import secrets
 
 from coordinator.settings import PREFIX, Settings
-from raidpoly.service import importing_the_server, reporting_errors, run_service
-from raidpoly.settings import add_service_flags, load_settings
+from raidpoly.service.process import importing_the_server, reporting_errors, run_service
+from raidpoly.service.settings import add_service_flags, load_settings
 
 _CATALOG_HELP = "the path of a SQLite file, or a postgresql:// URL"
 _CATALOG_ACTIONS = {
@@ -28,7 +28,7 @@ def main() -> None:
             catalog_command.run(flags)
         else:
             with importing_the_server():
-                from coordinator.server import serving
+                from coordinator.api.server import serving
 
             run_service(parser.prog, load_settings(Settings, PREFIX, flags), serving)
 
@@ -60,7 +60,7 @@ def _parser() -> argparse.ArgumentParser:
 
 def _print_secrets() -> None:
     """In the one form that shells, systemd, Compose and kubectl all read."""
-    from raidpoly.local.home import Config
+    from raidpoly.client.home import Config
 
     new = Config()
     for name in "cluster_id", "cluster_secret", "access_key", "secret_key":

@@ -4,9 +4,9 @@ from typing import Annotated
 
 from msgspec import Meta
 
-from raidpoly.profile import DEFAULT_PROFILE, Profile
-from raidpoly.settings import Period, Port, Required, Seconds, ServiceSettings
+from raidpoly.service.settings import Period, Port, Required, Seconds, ServiceSettings
 from raidpoly.shards.geometry import MAX_SEGMENT_BYTES
+from raidpoly.shards.profile import DEFAULT_PROFILE, Profile
 
 PREFIX = "RAIDPOLY_"
 

@@ -1,1 +1,4 @@
-"""The node server: it stores and serves shards, and knows nothing of objects."""
+"""The node server: it stores and serves shards, and knows nothing of objects.
+
+It may import `raidpoly`, and never `coordinator`.
+"""

@@ -4,10 +4,10 @@ import asyncio
 import logging
 from pathlib import Path
 
-from nodes.server import Node
+from nodes.api.server import Node
 from raidpoly.errors import RaidpolyError
-from raidpoly.messages import ANNOUNCE_PATH, Announcement, NodeError, Problem, Welcome
-from raidpoly.peer import Peer, TlsError
+from raidpoly.protocol.messages import ANNOUNCE_PATH, Announcement, NodeError, Problem, Welcome
+from raidpoly.protocol.peer import Peer, TlsError
 from raidpoly.shards.marker import format_disk, require_empty
 
 log = logging.getLogger(__name__)
@@ -58,7 +58,7 @@ class Announcer:
             await self._furnish(welcome)
             log.info("node %s has joined the cluster at %s", self._node.name, coordinator.url)
         for directory in welcome.directories:
-            self._node.add_bay(Path(directory))
+            self._node.add_directory(Path(directory))
 
     async def _furnish(self, welcome: Welcome) -> None:
         """A node's first joining is the request to format its directories. No later start is.
@@ -66,17 +66,19 @@ class Announcer:
         Both the catalog and the directories must say that the node has never had a disk: either
         may have been lost, and an empty directory is then a drive that is not mounted.
         """
-        bays = list(self._node.bays.values())
-        if welcome.is_new and not any(bay.disk for bay in bays):
-            for bay in bays:
-                await asyncio.to_thread(require_empty, bay.path)
-            for bay in bays:
-                marker = await asyncio.to_thread(format_disk, bay.path, self._node.cluster)
-                log.info("formatted %s as disk %s", bay.path, marker.disk)
+        directories = list(self._node.directories.values())
+        if welcome.is_new and not any(directory.disk for directory in directories):
+            for directory in directories:
+                await asyncio.to_thread(require_empty, directory.path)
+            for directory in directories:
+                marker = await asyncio.to_thread(format_disk, directory.path, self._node.cluster)
+                log.info("formatted %s as disk %s", directory.path, marker.disk)
             return
-        for bay in bays:
-            if problem := (await bay.status()).problem:
+        for directory in directories:
+            if problem := (await directory.status()).problem:
                 log.error(
                     "%s For a new disk, run: raidpoly disk add %s --node %s",
-                    *(problem, bay.path, self._node.name),
+                    problem,
+                    directory.path,
+                    self._node.name,
                 )

@@ -5,8 +5,8 @@ from pathlib import Path
 
 from nodes.joining import load_node_settings
 from nodes.settings import PREFIX, Settings
-from raidpoly.service import importing_the_server, reporting_errors, run_service
-from raidpoly.settings import SettingsError, add_service_flags
+from raidpoly.service.process import importing_the_server, reporting_errors, run_service
+from raidpoly.service.settings import SettingsError, add_service_flags
 from raidpoly.shards.directory import DiskError
 from raidpoly.shards.marker import format_disk, read_marker
 

@@ -7,9 +7,9 @@ from collections.abc import Mapping
 from urllib.parse import urlsplit
 
 from nodes.settings import PREFIX, Settings
-from raidpoly.join_token import JoinToken
-from raidpoly.settings import SettingsError, load_settings, load_values
-from raidpoly.tls import client_context
+from raidpoly.protocol.join_token import JoinToken
+from raidpoly.service.settings import SettingsError, load_settings, load_values
+from raidpoly.service.tls import client_context
 
 
 def load_node_settings(flags: Mapping[str, object]) -> Settings:

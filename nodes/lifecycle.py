@@ -10,16 +10,16 @@ from pathlib import Path
 from aiohttp import web
 
 from nodes.announcer import Announcer
+from nodes.api.server import Node
 from nodes.disk.identity import DiskInUseError
 from nodes.joining import advertised_url, coordinator_trust
-from nodes.server import Node
 from nodes.settings import Settings
 from raidpoly.errors import RaidpolyError
-from raidpoly.listener import listen
-from raidpoly.messages import Announcement
-from raidpoly.metrics import Metric
-from raidpoly.peer import Peer
-from raidpoly.service import releasing_idle_memory
+from raidpoly.protocol.messages import Announcement
+from raidpoly.protocol.peer import Peer
+from raidpoly.service.listener import listen
+from raidpoly.service.metrics import Metric
+from raidpoly.service.process import releasing_idle_memory
 from raidpoly.shards.marker import format_disk, read_marker
 
 log = logging.getLogger(__name__)
@@ -51,18 +51,21 @@ async def serving(settings: Settings) -> AsyncIterator[Node]:
 
 def _new_node(settings: Settings) -> Node:
     if settings.allow_faults:
-        from nodes.faults import faulty_node
+        from nodes.api.faults import faulty_node
 
         return faulty_node(settings.name, settings.cluster_id, settings.cluster_secret)
     return Node(settings.name, settings.cluster_id, settings.cluster_secret)
 
 
 def _has_a_disk(node: Node) -> bool:
-    return any(bay.disk for bay in node.bays.values())
+    return any(directory.disk for directory in node.directories.values())
 
 
 async def _measure(node: Node) -> list[Metric]:
-    opened = {(ascii(str(path))[1:-1],): bay.disk is not None for path, bay in node.bays.items()}
+    opened = {
+        (ascii(str(path))[1:-1],): directory.disk is not None
+        for path, directory in node.directories.items()
+    }
     return [Metric("disk_open", "1 while the directory holds a usable disk.", opened, ("path",))]
 
 
@@ -71,7 +74,7 @@ def _open(node: Node, path: Path, settings: Settings) -> None:
     if settings.format and read_marker(path) is None:
         format_disk(path, node.cluster)
     try:
-        node.add_bay(path, added=False).open()
+        node.add_directory(path, added=False).open()
     except DiskInUseError:
         raise
     except (RaidpolyError, OSError) as error:

@@ -4,7 +4,7 @@ import socket
 
 from msgspec import field
 
-from raidpoly.settings import Period, Required, ServiceSettings
+from raidpoly.service.settings import Period, Required, ServiceSettings
 
 PREFIX = "RAIDPOLY_NODE_"
 DEFAULT_PROBE_SECONDS = 5.0

@@ -1,4 +1,7 @@
-"""A distributed, erasure-coded object store."""
+"""A distributed, erasure-coded object store.
+
+This is the library and the `raidpoly` command. It imports neither service.
+"""
 
 import importlib
 
@@ -17,7 +20,7 @@ if TYPE_CHECKING:
     from raidpoly.codec import Correction as Correction
     from raidpoly.codec import DecodeError as DecodeError
     from raidpoly.errors import RaidpolyError as RaidpolyError
-    from raidpoly.reports.audit import AuditReport as AuditReport
+    from raidpoly.protocol.reports.audit import AuditReport as AuditReport
 
     __version__: str
 

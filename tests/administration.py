@@ -2,14 +2,14 @@
 
 import asyncio
 
-from coordinator.catalog import segments
+from coordinator.catalog.storage import segments
 from raidpoly.client.admin import Admin
 from raidpoly.client.connection import Connection
-from raidpoly.reports.jobs import Job
-from raidpoly.reports.members import RetireReport
-from raidpoly.reports.status import Status
+from raidpoly.protocol.reports.jobs import Job
+from raidpoly.protocol.reports.members import RetireReport
+from raidpoly.protocol.reports.status import Status
+from raidpoly.protocol.signing import Credentials
 from raidpoly.shards.marker import format_disk
-from raidpoly.signing import Credentials
 from tests.rig import ACCESS_KEY, CLUSTER, SECRET_KEY, noise
 
 

@@ -1,10 +1,11 @@
 """A small cluster whose catalog a test is about to harm, and the checks that follow."""
 
-from coordinator.admin.status import describe
-from coordinator.auth.identity import Identity, Role
-from coordinator.catalog import keys, listing
-from coordinator.recovery import recover
-from raidpoly.reports.recovery import RecoverReport
+from coordinator.api.admin.status import describe
+from coordinator.catalog.access import keys
+from coordinator.catalog.access.identity import Identity, Role
+from coordinator.catalog.namespace import listing
+from coordinator.upkeep.recovery import recover
+from raidpoly.protocol.reports.recovery import RecoverReport
 from tests.rig import BUCKET, noise
 
 OBJECTS = {"a": noise(900, 1), "b": noise(900, 2), "c" * 1024: noise(900, 3)}

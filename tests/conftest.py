@@ -15,7 +15,15 @@ os.environ["SSL_CERT_FILE"] = os.devnull
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
 # The files that take longest start first, so that no worker is left alone with one at the end.
-LONGEST = ["power_loss", "hosts", "test_drill", "console", "clients", "deploy", "tests/cli"]
+LONGEST = [
+    "power_loss",
+    "hosts",
+    "test_drill",
+    "console",
+    "clients",
+    "deploy",
+    "tests/raidpoly/cli",
+]
 
 
 def pytest_collection_modifyitems(items):

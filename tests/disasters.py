@@ -2,11 +2,11 @@
 
 from msgspec.structs import replace
 
-from coordinator.catalog import uploads
-from raidpoly.profile import Profile
+from coordinator.catalog.namespace import uploads
 from raidpoly.shards.footer import Footer, block_digest
 from raidpoly.shards.geometry import DIGEST_BYTES
 from raidpoly.shards.names import ShardName
+from raidpoly.shards.profile import Profile
 from raidpoly.shards.records import Attributes, ObjectRecord, Part
 from tests.rig import BUCKET, MIB, noise
 

@@ -20,9 +20,9 @@ from pathlib import Path
 import pytest
 
 from raidpoly.client.admin import Admin
-from raidpoly.local.home import Home
+from raidpoly.client.home import Home
 from raidpoly.local.launcher import LocalCluster, throwaway_cluster
-from raidpoly.profile import Profile
+from raidpoly.shards.profile import Profile
 
 COMMAND = str(Path(sys.executable).with_name("raidpoly"))
 

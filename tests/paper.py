@@ -3,10 +3,10 @@
 from collections import Counter
 from dataclasses import replace
 
-from coordinator.disks import DiskView
-from coordinator.layout import Layout, LayoutCount, stored_bytes
-from coordinator.placement import Placer
-from raidpoly.profile import Profile
+from coordinator.topology.disks import DiskView
+from coordinator.topology.layout import Layout, LayoutCount, stored_bytes
+from coordinator.topology.placement import Placer
+from raidpoly.shards.profile import Profile
 
 SHARD_BYTES = 1000
 PROFILE = Profile(4, 2)

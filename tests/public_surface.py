@@ -31,15 +31,16 @@ import nodes.command
 import nodes.settings
 import raidpoly
 import raidpoly.algebra
-import raidpoly.reports
-from coordinator.admin import ROUTES
-from coordinator.admin.routing import PREFIX
-from raidpoly import cli, listener
+import raidpoly.protocol.reports
+from coordinator.api.admin import ROUTES
+from coordinator.api.admin.routing import PREFIX
+from raidpoly import cli
 from raidpoly.client.download import Download
-from raidpoly.local.home import Config, Home
-from raidpoly.reports.console import SignIn
-from raidpoly.reports.recovery import SurveyReport
-from raidpoly.reports.simulate import Scenario
+from raidpoly.client.home import Config, Home
+from raidpoly.protocol.reports.console import SignIn
+from raidpoly.protocol.reports.recovery import SurveyReport
+from raidpoly.protocol.reports.simulate import Scenario
+from raidpoly.service import listener
 
 LISTING = Path(__file__).with_suffix(".txt")
 PREFACE = """\
@@ -254,7 +255,9 @@ def routes():
 
 
 def typed_reports():
-    for found in pkgutil.iter_modules(raidpoly.reports.__path__, "raidpoly.reports."):
+    for found in pkgutil.iter_modules(
+        raidpoly.protocol.reports.__path__, "raidpoly.protocol.reports."
+    ):
         for kind in vars(importlib.import_module(found.name)).values():
             is_own = inspect.isclass(kind) and kind.__module__ == found.name
             if is_own and kind not in INTERNAL_REPORTS:

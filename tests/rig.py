@@ -8,13 +8,13 @@ import random
 import time
 from pathlib import Path
 
-from coordinator import server
-from coordinator.catalog import objects
-from coordinator.health import assess
+from coordinator.api import server
+from coordinator.catalog.namespace import objects
 from coordinator.settings import Settings
+from coordinator.topology.health import assess
 from nodes import lifecycle
 from nodes.settings import Settings as NodeSettings
-from raidpoly.reports.jobs import RepairReport
+from raidpoly.protocol.reports.jobs import RepairReport
 from raidpoly.shards.directory import shard_path
 from raidpoly.shards.marker import format_disk
 from raidpoly.shards.names import shard_name
@@ -158,7 +158,12 @@ class Rig:
 
     def shards_on_disks(self):
         """Name and disk of every shard that the running nodes hold."""
-        disks = (bay.disk for node in self.nodes.values() for bay in node.bays.values() if bay.disk)
+        disks = (
+            directory.disk
+            for node in self.nodes.values()
+            for directory in node.directories.values()
+            if directory.disk
+        )
         return {(name, disk.id) for disk in disks for name in disk.names()}
 
     async def health(self):

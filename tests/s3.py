@@ -16,7 +16,7 @@ from urllib.parse import urlsplit
 
 import pytest
 
-from raidpoly import signing
+from raidpoly.protocol import signing
 from tests.rig import ACCESS_KEY, SECRET_KEY, Rig
 
 ADMINISTRATOR = signing.Credentials(ACCESS_KEY, SECRET_KEY)

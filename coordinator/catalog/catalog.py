@@ -7,17 +7,19 @@ import time
 from collections.abc import Awaitable, Callable
 from typing import Any, Concatenate, ParamSpec
 
-from coordinator.catalog import consistency, jobs, schema, trust, writers
-from coordinator.catalog.clock import Clock
-from coordinator.catalog.database import Database, Sql, T
-from coordinator.catalog.last_commit import LastCommit
-from coordinator.catalog.migration import migrate_when_unused
-from coordinator.catalog.transaction import Transaction, Writer
-from coordinator.catalog.trust import Distrust
+from coordinator.catalog.engines.last_commit import LastCommit
+from coordinator.catalog.format import consistency, schema
+from coordinator.catalog.format.migration import migrate_when_unused
+from coordinator.catalog.transactions import trust
+from coordinator.catalog.transactions.clock import Clock
+from coordinator.catalog.transactions.database import Database, Sql, T
+from coordinator.catalog.transactions.transaction import Transaction, Writer
+from coordinator.catalog.transactions.trust import Distrust
+from coordinator.catalog.upkeep import jobs, writers
 from coordinator.errors import CatalogDamagedError, CatalogUnavailableError, UnavailableError
-from raidpoly.ballast import BALLAST_BYTES
 from raidpoly.errors import RaidpolyError
-from raidpoly.messages import Mark
+from raidpoly.filesystem.ballast import BALLAST_BYTES
+from raidpoly.protocol.messages import Mark
 
 log = logging.getLogger(__name__)
 
@@ -130,7 +132,7 @@ class Catalog:
     async def outwait_others(self) -> None:
         """Let the leases of coordinators that are dead run out. Returns early if one is alive."""
         left = await self.read(writers.leases_left, self.writer.id)
-        await writers.outwait(
+        await writers.leases_stand_still(
             max(left.values(), default=0), lambda: self.read(writers.others_open, self.writer.id)
         )
 

@@ -3,11 +3,11 @@
 import contextlib
 from pathlib import Path
 
-from coordinator.catalog import members
 from coordinator.catalog.catalog import Catalog
-from coordinator.catalog.transaction import Transaction
+from coordinator.catalog.storage import members
+from coordinator.catalog.transactions.transaction import Transaction
 from coordinator.errors import CatalogDamagedError
-from raidpoly.local.home import Config, Home, HomeError
+from raidpoly.client.home import Config, Home, HomeError
 
 
 async def follow_own_home(catalog: Catalog) -> None:
@@ -30,6 +30,6 @@ def follow_home(tx: Transaction, home: Path, config: Config) -> None:
         tx.sql.run("DELETE FROM nodes WHERE name = ?", node)
         for disk, path in tx.sql.all("SELECT id, path FROM disks WHERE node = ?", node):
             tx.sql.run("UPDATE disks SET path = ? WHERE id = ?", followed(path), disk)
-        bays = tx.sql.all("DELETE FROM bays WHERE node = ? RETURNING path, added", node)
-        for path, added in bays:
-            members.put_bay(tx, node, followed(path), added=bool(added))
+        directories = tx.sql.all("DELETE FROM bays WHERE node = ? RETURNING path, added", node)
+        for path, added in directories:
+            members.remember_directory(tx, node, followed(path), added=bool(added))

@@ -12,12 +12,14 @@ from collections.abc import AsyncIterator, Callable
 from functools import partial
 from pathlib import Path
 
-from coordinator.catalog import schema, sqlite, writers
-from coordinator.catalog.database import Database, Sql, T
-from coordinator.catalog.location import file_of, open_database
-from coordinator.catalog.sqlite_connection import Connection, explaining_failures
+from coordinator.catalog.engines import sqlite
+from coordinator.catalog.engines.location import file_of, open_database
+from coordinator.catalog.engines.sqlite_connection import Connection, explaining_failures
+from coordinator.catalog.format import schema
+from coordinator.catalog.transactions.database import Database, Sql, T
+from coordinator.catalog.upkeep import writers
 from coordinator.errors import RefusedError
-from raidpoly.durability import sync_directory
+from raidpoly.filesystem.durability import sync_directory
 
 Counts = dict[str, int]
 """Rows by table."""
@@ -127,7 +129,7 @@ async def _require_unused(database: Database) -> None:
 
     seconds = await database.read(longest_lease)
     leases = partial(database.read, lambda sql: writers.others_open(sql, b""))
-    if not await writers.outwait(seconds, leases):
+    if not await writers.leases_stand_still(seconds, leases):
         raise RefusedError("Coordinators are using the catalog. Stop them all, and move again.")
 
 

@@ -1,1 +1,4 @@
-"""The object store: buckets and objects, made of the catalog, placement and the pool."""
+"""The object store: buckets and objects, made of the catalog, placement and the pool.
+
+It may import `pool`, `catalog` and `topology`.
+"""

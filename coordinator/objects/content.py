@@ -2,18 +2,18 @@
 
 from collections.abc import AsyncIterable
 
-from coordinator.catalog import garbage, segments
 from coordinator.catalog.catalog import Catalog
-from coordinator.catalog.segments import Segment
-from coordinator.catalog.transaction import Transaction
-from coordinator.layout import Layout
+from coordinator.catalog.storage import garbage, segments
+from coordinator.catalog.storage.segments import Segment
+from coordinator.catalog.transactions.transaction import Transaction
 from coordinator.pool.pool import Pool
 from coordinator.pool.segment_writer import Observer, SegmentWriter
-from coordinator.pool.targets import targets_of
+from coordinator.pool.write_targets import write_targets_of
+from coordinator.topology.layout import Layout
 from raidpoly.codec import Buffer
-from raidpoly.profile import Profile
 from raidpoly.shards.encoder import in_stripes
 from raidpoly.shards.geometry import payload_bytes, stripe_bytes
+from raidpoly.shards.profile import Profile
 from raidpoly.shards.records import Extent
 
 
@@ -47,11 +47,16 @@ class Content:
         async for first in stripes:
             expected = payload_bytes(profile, limit if len(first) == full else len(first))
             layout = self._pool.place(profile, expected)
-            links, absent = targets_of(self._pool, layout, profile.write_quorum)
+            links, absent = write_targets_of(self._pool, layout, profile.write_quorum)
             segment = self._writer.new_segment()
             self._begun[segment] = layout
             with SegmentWriter(
-                segment, profile, links, profile.write_quorum, absent, observe
+                segment=segment,
+                profile=profile,
+                targets=links,
+                needed=profile.write_quorum,
+                absent=absent,
+                observe=observe,
             ) as writer:
                 await writer.add(first)
                 del first

@@ -7,12 +7,13 @@ from collections import Counter, OrderedDict
 from collections.abc import AsyncGenerator, Callable, Iterator
 from typing import NamedTuple
 
-from coordinator.catalog import disk_history, objects, segments
 from coordinator.catalog.catalog import Catalog
-from coordinator.catalog.database import Sql
-from coordinator.catalog.segments import Segment
+from coordinator.catalog.namespace import objects
+from coordinator.catalog.storage import disk_history, segments
+from coordinator.catalog.storage.segments import Segment
+from coordinator.catalog.transactions.database import Sql
 from coordinator.pool.pool import Pool
-from coordinator.pool.source import RemoteShards
+from coordinator.pool.remote_shards import RemoteShards
 from raidpoly.codec import Buffer
 from raidpoly.shards.names import ShardName
 from raidpoly.shards.reader import WINDOW_BYTES, SegmentReader

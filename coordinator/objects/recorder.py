@@ -8,18 +8,18 @@ import asyncio
 from collections.abc import Callable
 from typing import TypeVar
 
-from coordinator.catalog import segments
 from coordinator.catalog.catalog import Catalog
-from coordinator.catalog.records import Outbox, Outgoing
-from coordinator.catalog.transaction import Transaction, Writer
+from coordinator.catalog.storage import segments
+from coordinator.catalog.storage.records import Outbox, Outgoing
+from coordinator.catalog.transactions.transaction import Transaction, Writer
 from coordinator.errors import CatalogUnavailableError, TooFewDisksError
-from coordinator.layout import Layout
 from coordinator.pool.answers import Answers
 from coordinator.pool.pool import OUTDATED, Pool
-from coordinator.pool.quorum import outwait
-from coordinator.pool.targets import targets_of
-from raidpoly.profile import Profile
+from coordinator.pool.quorum import wait_for_quorum
+from coordinator.pool.write_targets import write_targets_of
+from coordinator.topology.layout import Layout
 from raidpoly.shards.names import shard_names
+from raidpoly.shards.profile import Profile
 
 T = TypeVar("T")
 
@@ -63,11 +63,11 @@ class Recorder:
         """Raises, and so refuses the change, if too few disks could take the record."""
         if beside:
             layout, needed = beside.for_record, min(profile.record_quorum, len(beside.disks))
-            links, absent = targets_of(self._pool, layout, needed)
+            links, absent = write_targets_of(self._pool, layout, needed)
         if not beside or len(links) < needed:
             layout = self._pool.place(profile, TYPICAL_RECORD_BYTES).for_record
             needed = profile.record_quorum
-            links, absent = targets_of(self._pool, layout, needed)
+            links, absent = write_targets_of(self._pool, layout, needed)
         if len(links) < needed:
             raise TooFewDisksError(needed, len(links), absent)
         return layout.holding_only(links)
@@ -86,7 +86,7 @@ class Recorder:
         answers: Answers[None] = Answers(len(links))
         for index, link in links.items():
             link.write(answers, index, names[index], record.shards[index], record.mark)
-        failed = await outwait(answers, links, record.quorum)
+        failed = await wait_for_quorum(answers, links, record.quorum)
         if failed:
             owed = [(names[index], links[index].id) for index in failed]
             await self._catalog.write(segments.mark_damaged, owed)

@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
-from coordinator.catalog import buckets, objects, uploads
 from coordinator.catalog.catalog import Catalog
-from coordinator.catalog.objects import Condition
-from coordinator.catalog.records import Outbox
-from coordinator.catalog.transaction import Transaction
-from coordinator.catalog.uploads import Upload, UploadedPart
+from coordinator.catalog.namespace import buckets, objects, uploads
+from coordinator.catalog.namespace.objects import Condition
+from coordinator.catalog.namespace.uploads import Upload, UploadedPart
+from coordinator.catalog.storage.records import Outbox
+from coordinator.catalog.transactions.transaction import Transaction
 from coordinator.errors import CatalogUnavailableError
 from coordinator.objects.content import Content
 from coordinator.objects.reading import ChooseRange, Readers, select
@@ -21,7 +21,7 @@ from coordinator.objects.recorder import Recorder
 from coordinator.pool.pool import Pool
 from coordinator.pool.segment_writer import Observer
 from raidpoly.codec import Buffer
-from raidpoly.profile import Profile
+from raidpoly.shards.profile import Profile
 from raidpoly.shards.records import Attributes, Checksum, ObjectRecord
 
 log = logging.getLogger(__name__)
@@ -97,8 +97,14 @@ class Store:
         condition: Condition | None = None,
     ) -> ObjectRecord:
         record = ObjectRecord(
-            *(content.bucket, content.key, content.size, etag, time.time_ns()),
-            *(content.extents, attributes, checksum),
+            bucket=content.bucket,
+            key=content.key,
+            size=content.size,
+            etag=etag,
+            modified_ns=time.time_ns(),
+            extents=content.extents,
+            attributes=attributes,
+            checksum=checksum,
         )
 
         def change(tx: Transaction, outbox: Outbox) -> None:
@@ -112,7 +118,14 @@ class Store:
     async def put_part(
         self, content: Content, upload: bytes, number: int, etag: str, checksum: str | None = None
     ) -> UploadedPart:
-        part = UploadedPart(number, content.size, etag, time.time_ns(), content.extents, checksum)
+        part = UploadedPart(
+            number=number,
+            size=content.size,
+            etag=etag,
+            modified_ns=time.time_ns(),
+            extents=content.extents,
+            checksum=checksum,
+        )
 
         def change(tx: Transaction) -> None:
             uploads.get(tx.sql, content.bucket, content.key, upload)

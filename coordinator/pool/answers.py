@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import Coroutine
 from typing import Any, Generic, Protocol, TypeVar
 
-from raidpoly.messages import NodeError
+from raidpoly.protocol.messages import NodeError
 
 Result = TypeVar("Result")
 Received = TypeVar("Received", contravariant=True)

@@ -1,7 +1,7 @@
 """Tells a disk that has moved to another node from a copy of it."""
 
 from coordinator.pool.link import DiskLink, NodeLink
-from raidpoly.messages import DiskStatus
+from raidpoly.protocol.messages import DiskStatus
 
 
 def why_not_moved(link: DiskLink, node: NodeLink, report: DiskStatus) -> str | None:

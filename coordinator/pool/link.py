@@ -6,14 +6,14 @@ from collections.abc import AsyncIterator, Callable, Sequence
 from functools import partial
 from typing import TypeVar
 
-from coordinator.catalog.disk_history import DiskHistory
-from coordinator.catalog.members import DiskRow
-from coordinator.disks import DiskView
+from coordinator.catalog.storage.disk_history import DiskHistory
+from coordinator.catalog.storage.members import DiskRow
 from coordinator.pool.answers import Answers
-from coordinator.pool.lane import Lane
-from raidpoly import messages
+from coordinator.pool.batcher import Batcher
+from coordinator.topology.disks import DiskView
 from raidpoly.codec import Buffer
-from raidpoly.messages import (
+from raidpoly.protocol import messages
+from raidpoly.protocol.messages import (
     SMALL_BYTES,
     Announcement,
     Condition,
@@ -24,9 +24,9 @@ from raidpoly.messages import (
     Problem,
     Progress,
 )
-from raidpoly.peer import Peer
+from raidpoly.protocol.peer import Peer
+from raidpoly.shards.fetching import ShardUnavailableError
 from raidpoly.shards.names import is_record
-from raidpoly.shards.source import ShardUnavailableError
 
 R = TypeVar("R")
 
@@ -111,9 +111,9 @@ class DiskLink:
         self.shun_reads_until = 0.0
         self._shun_writes_until = 0.0
         self._changed = changed
-        self._reads = Lane(partial(self._read_batch, uncached=False))
-        self._uncached_reads = Lane(partial(self._read_batch, uncached=True))
-        self._writes = Lane(self._write_batch, WRITE_LINGER_SECONDS)
+        self._reads = Batcher(partial(self._read_batch, uncached=False))
+        self._uncached_reads = Batcher(partial(self._read_batch, uncached=True))
+        self._writes = Batcher(self._write_batch, WRITE_LINGER_SECONDS)
 
     @property
     def online(self) -> bool:

@@ -11,21 +11,22 @@ import time
 from collections import Counter
 from collections.abc import Callable, Mapping
 
-from coordinator.catalog import disk_history, members, segments, writers
 from coordinator.catalog.catalog import Catalog
-from coordinator.catalog.transaction import Transaction
-from coordinator.disks import Disks, Membership
+from coordinator.catalog.storage import disk_history, members, segments
+from coordinator.catalog.transactions.transaction import Transaction
+from coordinator.catalog.upkeep import writers
 from coordinator.errors import UnavailableError
-from coordinator.layout import Layout, LayoutCount, stored_bytes
-from coordinator.placement import Placer
 from coordinator.pool.copies import why_not_moved
 from coordinator.pool.link import DiskLink, NodeLink
-from raidpoly import messages
+from coordinator.topology.disks import Disks, Membership
+from coordinator.topology.layout import Layout, LayoutCount, stored_bytes
+from coordinator.topology.placement import Placer
 from raidpoly.errors import RaidpolyError
-from raidpoly.messages import Announcement, DiskStatus, Empty, NodeError, Position
-from raidpoly.peer import Connection, Peer
-from raidpoly.profile import Profile
+from raidpoly.protocol import messages
+from raidpoly.protocol.messages import Announcement, DiskStatus, Empty, NodeError, Position
+from raidpoly.protocol.peer import Connection, Peer
 from raidpoly.shards.marker import is_misspelt
+from raidpoly.shards.profile import Profile
 
 log = logging.getLogger(__name__)
 

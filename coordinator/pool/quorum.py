@@ -12,7 +12,7 @@ STRAGGLER_SECONDS = 3.0
 _LOOK_SECONDS = 0.1
 
 
-async def outwait(
+async def wait_for_quorum(
     answers: Answers[None], links: Mapping[int, DiskLink], needed: int
 ) -> dict[int, str]:
     """Wait for one step of a write on each of these disks. Returns why those that failed did.

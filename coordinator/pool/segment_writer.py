@@ -8,15 +8,15 @@ from typing import Any, Self
 from coordinator.errors import TooFewDisksError
 from coordinator.pool.answers import Answers
 from coordinator.pool.link import CALL_SECONDS, DiskLink
-from coordinator.pool.quorum import outwait
+from coordinator.pool.quorum import wait_for_quorum
 from raidpoly.codec import Buffer
 from raidpoly.errors import FormatError
-from raidpoly.messages import SMALL_BYTES, Changed, Mark, NodeError, Problem
-from raidpoly.packing import unpack
-from raidpoly.peer import Connection, Peer
-from raidpoly.profile import Profile
+from raidpoly.protocol.messages import SMALL_BYTES, Changed, Mark, NodeError, Problem
+from raidpoly.protocol.peer import Connection, Peer
 from raidpoly.shards.encoder import SegmentEncoder
 from raidpoly.shards.geometry import stripe_bytes
+from raidpoly.shards.packing import unpack
+from raidpoly.shards.profile import Profile
 
 # Below this, handing a stripe to a thread costs more than hashing and encoding it.
 INLINE_BYTES = 64 << 10
@@ -146,7 +146,7 @@ class SegmentWriter:
 
     async def _drop_failures(self, answers: Answers[None], asked: Mapping[int, DiskLink]) -> None:
         needed = self._needed - (len(self._targets) - len(asked))
-        for index, reason in (await outwait(answers, asked, needed)).items():
+        for index, reason in (await wait_for_quorum(answers, asked, needed)).items():
             self._absent.append(self._targets.pop(index).describe(reason))
             if stream := self._streams.pop(index, None):
                 stream.connection.abort()

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from nodes.disk.space import is_shortage
-from raidpoly.messages import Condition
+from raidpoly.protocol.messages import Condition
 
 # While a disk is in trouble it is probed this often, so that a passing error soon heals.
 RETRY_SECONDS = 1.0

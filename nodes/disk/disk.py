@@ -16,7 +16,7 @@ from nodes.disk.progress import ProgressFile
 from nodes.disk.shard_files import Draft, ShardFiles
 from nodes.disk.space import RESERVE_BYTES, Space, is_shortage
 from nodes.disk.stored_shard import StoredShard
-from raidpoly.messages import Condition, DiskStatus, Mark, NodeError, Problem
+from raidpoly.protocol.messages import Condition, DiskStatus, Mark, NodeError, Problem
 from raidpoly.shards.directory import FOLDERS, SHARDS, shard_files
 from raidpoly.shards.footer import matches_its_footer, verified_footer
 from raidpoly.shards.log_file import LOG

@@ -8,13 +8,13 @@ import os
 from pathlib import Path
 
 from nodes.disk.uncached import open_uncached, read_uncached
-from raidpoly import redundant_file
-from raidpoly.devices import device_name, file_system_name
-from raidpoly.durability import sync_directory
+from raidpoly.filesystem import redundant_file
+from raidpoly.filesystem.devices import device_name, file_system_name
+from raidpoly.filesystem.durability import sync_directory
+from raidpoly.filesystem.sectors import SECTOR_BYTES
 from raidpoly.shards.directory import DiskError
 from raidpoly.shards.log_file import LOG
 from raidpoly.shards.marker import FORMAT, MARKER, Marker, draft_marker, read_marker, write_label
-from raidpoly.shards.sectors import SECTOR_BYTES
 
 log = logging.getLogger(__name__)
 

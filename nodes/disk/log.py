@@ -13,7 +13,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TypeVar
 
-from nodes import caller
+from nodes.disk import abandoned_writes
 from nodes.disk.log_index import IndexDamagedError, LogIndex
 from nodes.disk.log_reader import Payloads, read_entries
 from nodes.disk.log_writer import FILE_BYTES, LogWriter, NewEntry
@@ -173,7 +173,7 @@ class ShardLog:
 
         def store() -> None:
             with self._write_lock:
-                caller.require_waiting()
+                abandoned_writes.require_waiting()
                 self._adopt(self._append(entries, marks))
 
         self._using_index(store)

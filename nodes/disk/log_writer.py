@@ -9,7 +9,7 @@ import zlib
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
-from raidpoly.durability import sync_directory, sync_file
+from raidpoly.filesystem.durability import sync_directory, sync_file
 from raidpoly.shards.log_file import END_BYTES, LOG, NO_NAME, PREAMBLE, Entry, Kind, log_file
 
 FILE_BYTES = 16 << 20
@@ -58,7 +58,9 @@ class LogWriter:
         placed, pieces = [], [PREAMBLE] if is_new else []
         for payload, name, kind, crc in entries:
             crc = zlib.crc32(payload) if crc is None else crc
-            entry = Entry(file.id, offset, len(payload), crc, name, kind)
+            entry = Entry(
+                file=file.id, offset=offset, length=len(payload), crc=crc, name=name, kind=kind
+            )
             head, tail = file.frames(entry)
             pieces += head, payload, tail
             placed.append(entry)

@@ -12,8 +12,8 @@ from pathlib import Path
 
 from nodes.disk.log import CATCH_UP_SECONDS, UNREADABLE_SECONDS
 from raidpoly.batching import batched
-from raidpoly.durability import sync_directory
 from raidpoly.errors import RaidpolyError
+from raidpoly.filesystem.durability import sync_directory
 from raidpoly.shards.footer import Footer, matches_its_footer
 from raidpoly.shards.names import WRITER_BYTES, ShardName, is_record
 from raidpoly.shards.pack_pages import PACK, PackPages, PackRows

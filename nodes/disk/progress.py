@@ -12,8 +12,8 @@ from pathlib import Path
 
 from blake3 import blake3
 
-from raidpoly.durability import sync_file
-from raidpoly.messages import Position, Progress
+from raidpoly.filesystem.durability import sync_file
+from raidpoly.protocol.messages import Position, Progress
 from raidpoly.shards.log_file import LOG
 
 PROGRESS = "progress"

@@ -8,9 +8,9 @@ import threading
 import time
 from pathlib import Path
 
-from nodes import caller
+from nodes.disk import abandoned_writes
 from nodes.disk.uncached import open_uncached
-from raidpoly.durability import sync_directory, sync_file
+from raidpoly.filesystem.durability import sync_directory, sync_file
 from raidpoly.shards.directory import INCOMING, shard_path
 
 WRITEBACK_BYTES = 2 << 20
@@ -82,7 +82,7 @@ class ShardFiles:
             sync_directory(self._root)
             self._synced_folders.add(folder)
         with self._rename_lock:
-            caller.require_waiting()
+            abandoned_writes.require_waiting()
             os.rename(draft.path, path)
         sync_directory(folder)
 

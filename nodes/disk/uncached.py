@@ -5,7 +5,7 @@ import fcntl
 import mmap
 import os
 
-from raidpoly.shards.sectors import SECTOR_BYTES
+from raidpoly.filesystem.sectors import SECTOR_BYTES
 
 _DIRECT: int = getattr(os, "O_DIRECT", 0)
 _NO_CACHE: int | None = getattr(fcntl, "F_NOCACHE", None)  # macOS has this instead.

@@ -1,4 +1,7 @@
-"""Exact polynomial algorithms: interpolation, mixed data, identity testing and matchings."""
+"""Exact polynomial algorithms: interpolation, mixed data, identity testing and matchings.
+
+It does no I/O, and imports no other package of ours.
+"""
 
 from raidpoly.algebra import hitting_sets
 from raidpoly.algebra.codes import (

@@ -1,4 +1,7 @@
-"""The `raidpoly` command. Subcommands load on use, so that `--help` answers at once."""
+"""The `raidpoly` command. Each command parses, calls one function and prints.
+
+It may import every other package of the library.
+"""
 
 import importlib
 import io

@@ -5,19 +5,11 @@ import math
 import click
 
 from raidpoly.cli.options import ADDRESS, Address, json_option, pass_admin
-from raidpoly.cli.output import (
-    Cell,
-    echo,
-    paint,
-    print_json,
-    print_table,
-    safe,
-    size_text,
-)
+from raidpoly.cli.output import Cell, echo, paint, print_json, print_table, safe, size_text
 from raidpoly.cli.progress import Step, follow_job
 from raidpoly.client.admin import Admin
-from raidpoly.reports.audit import AuditReport, Finding, Method, MixedSegment
-from raidpoly.reports.jobs import Job
+from raidpoly.protocol.reports.audit import AuditReport, Finding, Method, MixedSegment
+from raidpoly.protocol.reports.jobs import Job
 from raidpoly.wording import count_text
 
 SHOWN_FINDINGS = 50
@@ -104,7 +96,12 @@ def _print_findings(report: AuditReport) -> None:
     rows = [
         (
             Cell(f"{f.kind}, mended", "green") if f.mended else Cell(f.kind, "red"),
-            *(_subject(f), f.index, f.node or "-", f.disk or "-", _METHODS[f.method], f.detail),
+            _subject(f),
+            f.index,
+            f.node or "-",
+            f.disk or "-",
+            _METHODS[f.method],
+            f.detail,
         )
         for f in shown
     ]

@@ -17,8 +17,8 @@ from raidpoly.client.connection import Connection
 from raidpoly.client.errors import AccessDeniedError, RequestError, UnreachableError
 from raidpoly.client.parallel import run_parallel
 from raidpoly.errors import RaidpolyError
-from raidpoly.files import UnsafeKeyError
-from raidpoly.reports.objects import BatchReport, Mishap
+from raidpoly.filesystem.object_files import UnsafeKeyError
+from raidpoly.protocol.reports.objects import BatchReport, Mishap
 from raidpoly.wording import count_text
 
 T = TypeVar("T")

@@ -7,9 +7,9 @@ from raidpoly.cli.options import PROFILE, json_option, parse_address, pass_admin
 from raidpoly.cli.output import echo, print_json, safe
 from raidpoly.cli.status import print_buckets
 from raidpoly.client.admin import Admin
-from raidpoly.profile import Profile
-from raidpoly.reports.jobs import Job
-from raidpoly.reports.status import Bucket
+from raidpoly.protocol.reports.jobs import Job
+from raidpoly.protocol.reports.status import Bucket
+from raidpoly.shards.profile import Profile
 
 
 def _bucket_name(_: click.Context, __: click.Parameter, text: str) -> str:

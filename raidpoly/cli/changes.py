@@ -11,8 +11,8 @@ from raidpoly.client.admin import Admin
 from raidpoly.client.errors import NotFoundError
 from raidpoly.local.launcher import LocalCluster
 from raidpoly.local.membership import follow_catalog
-from raidpoly.reports.jobs import Job
-from raidpoly.reports.members import ChangeReport, MembersRecord, RetireReport
+from raidpoly.protocol.reports.jobs import Job
+from raidpoly.protocol.reports.members import ChangeReport, MembersRecord, RetireReport
 from raidpoly.wording import count_text
 
 no_wait_option = click.option(

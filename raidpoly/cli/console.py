@@ -9,7 +9,7 @@ import click
 from raidpoly.cli.options import json_option, pass_admin
 from raidpoly.cli.output import echo, print_json, safe
 from raidpoly.client.admin import Admin
-from raidpoly.reports.console import Link, Ticket
+from raidpoly.protocol.reports.console import Link, Ticket
 
 
 @click.command()

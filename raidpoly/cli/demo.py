@@ -13,7 +13,7 @@ from raidpoly.client.client import Client
 from raidpoly.errors import RaidpolyError
 from raidpoly.local.demo import MIN_BYTES, PROFILE, SETTINGS, Demo, file_digest, sample_file
 from raidpoly.local.launcher import throwaway_cluster
-from raidpoly.reports.local import DemoReport, Scene
+from raidpoly.protocol.reports.local import DemoReport, Scene
 from raidpoly.wording import count_text
 
 BAR_WIDTH = 9

@@ -21,8 +21,8 @@ from raidpoly.cli.status import print_disks
 from raidpoly.client.admin import Admin
 from raidpoly.client.errors import NotFoundError
 from raidpoly.local.membership import is_local, successor_in, take_in
-from raidpoly.reports.jobs import Job
-from raidpoly.reports.status import Disk
+from raidpoly.protocol.reports.jobs import Job
+from raidpoly.protocol.reports.status import Disk
 
 
 def _not_empty(_: click.Context, __: click.Parameter, text: str | None) -> str | None:

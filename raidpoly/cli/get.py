@@ -12,13 +12,13 @@ from typing import BinaryIO
 
 import click
 
-from raidpoly import files
 from raidpoly.cli.batch import Batch
 from raidpoly.cli.options import ADDRESS, Address, json_option, pass_connection
 from raidpoly.client.client import Client
 from raidpoly.client.connection import Connection
 from raidpoly.client.info import Entry
 from raidpoly.client.trees import as_prefix, exists, tree
+from raidpoly.filesystem import object_files
 
 OpenFile = Callable[[int], contextlib.AbstractContextManager[BinaryIO]]
 """Given a modification time."""
@@ -52,7 +52,7 @@ def get(connection: Connection, source: Address, path: str | None, as_json: bool
             async with store.open(source.bucket, key) as download:
                 info = download.info
                 batch.total = info.size_bytes if alone else batch.total
-                mtime_ns = files.parse_mtime(info.metadata.get(files.MTIME_NAME))
+                mtime_ns = object_files.parse_mtime(info.metadata.get(object_files.MTIME_NAME))
                 stored_ns = int(info.modified.timestamp()) * 10**9
                 with contextlib.ExitStack() as stack:
                     file = stack.enter_context(
@@ -68,8 +68,10 @@ def get(connection: Connection, source: Address, path: str | None, as_json: bool
         async def save_below(entry: Entry) -> int:
             name = entry.key.removeprefix(as_prefix(source.key))
             if not entry.key.endswith("/") or entry.size_bytes:
-                return await save(entry.key, partial(files.writing_under, Path(destination), name))
-            files.make_directory_under(Path(destination), name)
+                return await save(
+                    entry.key, partial(object_files.writing_under, Path(destination), name)
+                )
+            object_files.make_directory_under(Path(destination), name)
             return 0
 
         if path == "-":
@@ -109,10 +111,10 @@ async def _is_object(store: Client, source: Address) -> bool:
 
 def _file_for(key: str, path: str | None) -> tuple[str, OpenFile]:
     if path and not path.endswith("/") and not os.path.isdir(path):
-        return path, partial(files.writing_to, Path(path))
+        return path, partial(object_files.writing_to, Path(path))
     directory, name = Path(path or "."), _last_name(key)
-    return str(directory / name), partial(files.writing_under, directory, name)
+    return str(directory / name), partial(object_files.writing_under, directory, name)
 
 
 def _last_name(key: str) -> str:
-    return files.split_key(key.rstrip("/").rpartition("/")[2])[0]
+    return object_files.split_key(key.rstrip("/").rpartition("/")[2])[0]

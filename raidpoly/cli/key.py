@@ -7,7 +7,7 @@ import click
 from raidpoly.cli.options import json_option, pass_admin
 from raidpoly.cli.output import echo, print_json, print_table, safe, time_text
 from raidpoly.client.admin import Admin
-from raidpoly.reports.keys import Key, NewKey, RoleName
+from raidpoly.protocol.reports.keys import Key, NewKey, RoleName
 
 
 @click.group()

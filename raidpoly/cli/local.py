@@ -13,16 +13,16 @@ from raidpoly.cli.output import echo, paint, print_json, safe, warn
 from raidpoly.cli.status import headline
 from raidpoly.client.admin import Admin
 from raidpoly.client.connection import local_connection
+from raidpoly.client.home import Home, HomeError
 from raidpoly.client.running import COORDINATOR
-from raidpoly.devices import sharing_a_device
+from raidpoly.filesystem.devices import sharing_a_device
 from raidpoly.local import disks
-from raidpoly.local.home import Home, HomeError
 from raidpoly.local.launcher import LocalCluster
 from raidpoly.local.processes import WATCHDOG
-from raidpoly.profile import DEFAULT_PROFILE, Profile
-from raidpoly.reports.local import DownReport, UpReport
-from raidpoly.reports.status import Status
-from raidpoly.signing import DEFAULT_REGION
+from raidpoly.protocol.reports.local import DownReport, UpReport
+from raidpoly.protocol.reports.status import Status
+from raidpoly.protocol.signing import DEFAULT_REGION
+from raidpoly.shards.profile import DEFAULT_PROFILE, Profile
 from raidpoly.wording import count_text
 
 WATCH_SECONDS = 0.25

@@ -21,9 +21,9 @@ from raidpoly.cli.output import Cell, echo, print_json, print_table, safe, size_
 from raidpoly.cli.status import COLORS
 from raidpoly.client.admin import Admin
 from raidpoly.errors import RaidpolyError
-from raidpoly.reports.jobs import Job
-from raidpoly.reports.members import Invitation
-from raidpoly.reports.status import Disk, Node
+from raidpoly.protocol.reports.jobs import Job
+from raidpoly.protocol.reports.members import Invitation
+from raidpoly.protocol.reports.status import Disk, Node
 
 MAX_AUTHORITY_CHARACTERS = 32 << 10
 _CERTIFICATE = re.compile("-----BEGIN CERTIFICATE-----[^-]+-----END CERTIFICATE-----")

@@ -6,15 +6,7 @@ import click
 
 from raidpoly.cli.batch import Batch, with_client
 from raidpoly.cli.options import ADDRESS, Address, json_option, pass_connection
-from raidpoly.cli.output import (
-    echo,
-    json_text,
-    paint,
-    print_json,
-    safe,
-    size_text,
-    time_text,
-)
+from raidpoly.cli.output import echo, json_text, paint, print_json, safe, size_text, time_text
 from raidpoly.cli.status import print_buckets
 from raidpoly.client.admin import Admin
 from raidpoly.client.client import Client
@@ -22,7 +14,7 @@ from raidpoly.client.connection import Connection
 from raidpoly.client.errors import NotFoundError
 from raidpoly.client.info import Entry
 from raidpoly.client.trees import as_prefix, exists, tree
-from raidpoly.reports.status import Status
+from raidpoly.protocol.reports.status import Status
 
 
 @click.command()

@@ -15,7 +15,7 @@ import click
 
 from raidpoly.client.admin import Admin
 from raidpoly.client.connection import EndpointError, discover
-from raidpoly.profile import Profile, ProfileError
+from raidpoly.shards.profile import Profile, ProfileError
 
 Command = Callable[..., Any]
 

@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeVar
 
 from raidpoly.cli.output import echo, safe
 from raidpoly.client.admin import Admin
-from raidpoly.reports.jobs import Job
+from raidpoly.protocol.reports.jobs import Job
 
 R = TypeVar("R")
 

@@ -8,27 +8,24 @@ from typing import TextIO
 import click
 
 from raidpoly.cli.options import json_option
-from raidpoly.cli.output import (
-    echo,
-    json_text,
-    paint,
-    print_json,
-    safe,
-    size_text,
-    warn,
-)
+from raidpoly.cli.output import echo, json_text, paint, print_json, safe, size_text, warn
 from raidpoly.cli.progress import Step, follow_job, progress_bar
 from raidpoly.client.admin import Admin, JobFailedError
 from raidpoly.client.connection import discover
 from raidpoly.client.errors import RequestError, UnreachableError
-from raidpoly.local.home import DamagedHomeError, Home, HomeError
+from raidpoly.client.home import DamagedHomeError, Home, HomeError
 from raidpoly.local.launcher import LocalCluster
-from raidpoly.local.revival import is_damaged, revived
+from raidpoly.local.recovery_start import is_damaged, started_for_recovery
+from raidpoly.protocol.reports.jobs import Job
+from raidpoly.protocol.reports.recovery import (
+    RecoverReport,
+    RescuedObject,
+    RescueReport,
+    SurveyReport,
+)
+from raidpoly.protocol.reports.status import Status
 from raidpoly.recovery.bare import open_disks
 from raidpoly.recovery.rescue import rescue as rescue_files
-from raidpoly.reports.jobs import Job
-from raidpoly.reports.recovery import RecoverReport, RescuedObject, RescueReport, SurveyReport
-from raidpoly.reports.status import Status
 from raidpoly.shards.records import ObjectRecord
 from raidpoly.wording import count_text
 
@@ -51,7 +48,11 @@ def recover(directories: tuple[Path, ...], endpoint: str | None, as_json: bool) 
     home, remote = Home(), None
     if not directories:
         remote = _remote(endpoint, home)
-    source = contextlib.nullcontext(remote) if remote else revived(home, directories, warnings)
+    source = (
+        contextlib.nullcontext(remote)
+        if remote
+        else started_for_recovery(home, directories, warnings)
+    )
     with source as admin:
         report = _recover(admin)
     report.warnings[:0] = warnings

@@ -6,7 +6,7 @@ from raidpoly.cli.options import json_option, pass_admin
 from raidpoly.cli.output import echo, paint, print_json, print_table, safe, size_text
 from raidpoly.cli.progress import Step, follow_job
 from raidpoly.client.admin import Admin
-from raidpoly.reports.jobs import Job, RepairReport
+from raidpoly.protocol.reports.jobs import Job, RepairReport
 from raidpoly.wording import count_text
 
 

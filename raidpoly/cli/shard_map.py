@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 
 from raidpoly.cli.output import paint, safe
-from raidpoly.reports.status import Shard
+from raidpoly.protocol.reports.status import Shard
 
 # state: (mark, colour, meaning)
 MARKS = {

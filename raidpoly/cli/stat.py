@@ -5,19 +5,11 @@ import msgspec
 
 from raidpoly.cli import shard_map
 from raidpoly.cli.options import ADDRESS, Address, json_option, pass_admin
-from raidpoly.cli.output import (
-    Cell,
-    echo,
-    paint,
-    print_json,
-    print_table,
-    size_text,
-    time_text,
-)
+from raidpoly.cli.output import Cell, echo, paint, print_json, print_table, size_text, time_text
 from raidpoly.client.admin import Admin
 from raidpoly.errors import RaidpolyError
-from raidpoly.files import MTIME_HEADER, mtime_of
-from raidpoly.reports.status import ObjectMap, Segment, Shard
+from raidpoly.filesystem.object_files import MTIME_HEADER, mtime_of
+from raidpoly.protocol.reports.status import ObjectMap, Segment, Shard
 from raidpoly.wording import count_text
 
 

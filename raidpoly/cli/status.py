@@ -16,8 +16,8 @@ from raidpoly.cli.output import (
     time_text,
 )
 from raidpoly.client.admin import Admin
-from raidpoly.reports.members import Change
-from raidpoly.reports.status import Bucket, Disk, Status
+from raidpoly.protocol.reports.members import Change
+from raidpoly.protocol.reports.status import Bucket, Disk, Status
 from raidpoly.wording import count_text
 
 COLORS = {

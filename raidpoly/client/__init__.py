@@ -1,1 +1,4 @@
-"""Talking to a coordinator: objects over S3, operations over the admin API."""
+"""Finding a coordinator, by a home or by settings, and talking to it over S3 and the admin API.
+
+It may import `protocol` and what lies below that.
+"""

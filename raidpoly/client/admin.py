@@ -11,8 +11,8 @@ import msgspec
 from raidpoly.client.connection import Connection
 from raidpoly.client.errors import RequestError, request_error
 from raidpoly.errors import RaidpolyError
-from raidpoly.reports.jobs import Job
-from raidpoly.signing import encode_query, hash_payload, sign
+from raidpoly.protocol.reports.jobs import Job
+from raidpoly.protocol.signing import encode_query, hash_payload, sign
 
 R = TypeVar("R")
 

@@ -18,9 +18,9 @@ from raidpoly.client.info import METADATA_PREFIX, Entry, ObjectInfo, parse_info
 from raidpoly.client.parts import Source
 from raidpoly.client.transport import Transport, text_of
 from raidpoly.client.upload import Upload
-from raidpoly.files import MTIME_NAME, format_mtime
-from raidpoly.reports.audit import AuditReport
-from raidpoly.reports.jobs import Job
+from raidpoly.filesystem.object_files import MTIME_NAME, format_mtime
+from raidpoly.protocol.reports.audit import AuditReport
+from raidpoly.protocol.reports.jobs import Job
 
 
 class Client:

@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 from urllib.parse import urlsplit
 
 from raidpoly.client.errors import UnreachableError
+from raidpoly.client.home import HOST, Home
 from raidpoly.client.running import COORDINATOR, RunningProcesses
 from raidpoly.errors import RaidpolyError
-from raidpoly.local.home import HOST, Home
-from raidpoly.signing import Credentials
+from raidpoly.protocol.signing import Credentials
 
 
 class EndpointError(RaidpolyError, ValueError):

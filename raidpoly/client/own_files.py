@@ -9,9 +9,9 @@ from pathlib import Path
 
 from raidpoly.client.connection import Connection
 from raidpoly.client.errors import RequestError
+from raidpoly.client.home import Home
 from raidpoly.client.transport import Transport, text_of
 from raidpoly.errors import RaidpolyError
-from raidpoly.local.home import Home
 from raidpoly.shards.marker import MARKER, read_marker
 
 _HOME, _DISK = "the home of this cluster", "a disk of this cluster"

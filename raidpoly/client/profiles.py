@@ -4,7 +4,7 @@ import configparser
 import os
 from pathlib import Path
 
-from raidpoly.text_files import decode_text
+from raidpoly.filesystem.text_files import decode_text
 
 KEY_NAMES = "aws_access_key_id", "aws_secret_access_key"
 MAX_LISTED_PROFILES = 10

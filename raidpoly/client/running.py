@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import BinaryIO
 from urllib.parse import quote, unquote
 
-from raidpoly.local.home import Home
+from raidpoly.client.home import Home
 
 COORDINATOR = "coordinator"
 

@@ -13,7 +13,13 @@ from yarl import URL
 
 from raidpoly.client.connection import Connection
 from raidpoly.client.errors import IntegrityError, RequestError, request_error
-from raidpoly.signing import UNSIGNED_PAYLOAD, encode_path, encode_query, hash_payload, sign
+from raidpoly.protocol.signing import (
+    UNSIGNED_PAYLOAD,
+    encode_path,
+    encode_query,
+    hash_payload,
+    sign,
+)
 
 CONNECTION_ERRORS = (aiohttp.ClientError, TimeoutError)
 RETRIES = 8

@@ -1,4 +1,7 @@
-"""Reed–Solomon coding and fingerprints over GF(2^8). Nothing here does I/O."""
+"""Reed–Solomon coding and fingerprints over GF(2^8). Nothing here does I/O.
+
+It imports no other package of ours.
+"""
 
 from raidpoly.codec.buffers import Buffer
 from raidpoly.codec.errors import CodecUsageError, DecodeError

@@ -1,1 +1,4 @@
-"""A cluster on this machine: its home, and the processes that serve it."""
+"""A cluster on this machine: its disks, and the processes that serve them.
+
+It may import `recovery` and what lies below that.
+"""

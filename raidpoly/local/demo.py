@@ -9,16 +9,16 @@ from pathlib import Path
 from raidpoly.client.admin import Admin
 from raidpoly.client.client import Client
 from raidpoly.errors import RaidpolyError
-from raidpoly.fault_messages import Damage
 from raidpoly.local.launcher import LocalCluster
-from raidpoly.messages import Empty, Signer
-from raidpoly.peer import Peer
-from raidpoly.profile import Profile
-from raidpoly.reports.jobs import Job, RepairReport
-from raidpoly.reports.local import Scene
-from raidpoly.reports.status import ObjectMap, Segment, Status
+from raidpoly.protocol.fault_messages import Damage
+from raidpoly.protocol.messages import Empty, Signer
+from raidpoly.protocol.peer import Peer
+from raidpoly.protocol.reports.jobs import Job, RepairReport
+from raidpoly.protocol.reports.local import Scene
+from raidpoly.protocol.reports.status import ObjectMap, Segment, Status
 from raidpoly.shards.geometry import Geometry
 from raidpoly.shards.names import shard_name
+from raidpoly.shards.profile import Profile
 
 PROFILE = Profile(4, 2)
 BUCKET, KEY = "demo", "file"

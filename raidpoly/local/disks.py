@@ -3,10 +3,10 @@
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
+from raidpoly.client.home import Config, Home, HomeError, LocalDisk, holds_disk
 from raidpoly.errors import RaidpolyError
-from raidpoly.local.home import Config, Home, HomeError, LocalDisk, holds_disk
-from raidpoly.profile import DEFAULT_PROFILE, Profile
 from raidpoly.shards.marker import MARKER, common_cluster, format_disk, read_marker
+from raidpoly.shards.profile import DEFAULT_PROFILE, Profile
 
 Directories = Iterable[str | Path]
 

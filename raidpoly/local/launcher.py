@@ -12,18 +12,18 @@ from pathlib import Path
 
 import msgspec
 
-from raidpoly import redundant_file
 from raidpoly.client.admin import Admin
 from raidpoly.client.connection import Connection, local_connection
 from raidpoly.client.errors import UnreachableError
+from raidpoly.client.home import HOST, Config, Home, HomeError, LocalDisk, fields_of_format_1
 from raidpoly.client.running import COORDINATOR
 from raidpoly.errors import RaidpolyError
+from raidpoly.filesystem import redundant_file
 from raidpoly.local import relocation
 from raidpoly.local.disks import create_home, enter_disk, is_present
-from raidpoly.local.home import HOST, Config, Home, HomeError, LocalDisk, fields_of_format_1
 from raidpoly.local.processes import WATCHDOG, Processes
-from raidpoly.profile import DEFAULT_PROFILE, Profile
-from raidpoly.reports.status import Status
+from raidpoly.protocol.reports.status import Status
+from raidpoly.shards.profile import DEFAULT_PROFILE, Profile
 
 READY_SECONDS = 60.0
 # How long a disk whose node answers may stay offline before the cluster counts as up without it.

@@ -3,12 +3,12 @@
 from pathlib import Path
 
 from raidpoly.client.admin import Admin
+from raidpoly.client.home import HomeError, LocalDisk
 from raidpoly.local.disks import follow_disks
-from raidpoly.local.home import HomeError, LocalDisk
 from raidpoly.local.launcher import LocalCluster
-from raidpoly.reports.jobs import Job
-from raidpoly.reports.members import RetireReport
-from raidpoly.reports.status import Disk, Node
+from raidpoly.protocol.reports.jobs import Job
+from raidpoly.protocol.reports.members import RetireReport
+from raidpoly.protocol.reports.status import Disk, Node
 from raidpoly.shards.marker import read_marker
 
 

@@ -11,8 +11,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from urllib.parse import quote
 
+from raidpoly.client.home import Home, HomeError
 from raidpoly.client.running import COORDINATOR, RunningProcesses
-from raidpoly.local.home import Home, HomeError
 
 WATCHDOG = "watchdog"
 STOP_SECONDS = 30.0

@@ -4,7 +4,7 @@ import contextlib
 import fcntl
 from pathlib import Path
 
-from raidpoly.local.home import Config, Home, HomeError
+from raidpoly.client.home import Config, Home, HomeError
 from raidpoly.shards.marker import MARKER
 
 

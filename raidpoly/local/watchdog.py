@@ -9,7 +9,7 @@ def main(path: str, fate: str) -> None:
     # Imported late, to keep this process small while it waits.
     import shutil
 
-    from raidpoly.local.home import Home
+    from raidpoly.client.home import Home
     from raidpoly.local.processes import Processes
 
     home = Home(path)

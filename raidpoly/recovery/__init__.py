@@ -1,1 +1,4 @@
-"""Finding what the disks hold with no catalog: the common ground of recover and rescue."""
+"""Finding what the disks hold with no catalog: the common ground of recover and rescue.
+
+It may import `client` and what lies below that.
+"""

@@ -10,6 +10,7 @@ from pathlib import Path
 from raidpoly.codec import Buffer
 from raidpoly.errors import NewerFormatError
 from raidpoly.shards.directory import FOLDERS, SHARDS, DiskError, shard_files, shard_path
+from raidpoly.shards.fetching import ShardUnavailableError
 from raidpoly.shards.log_file import (
     FRAME_BYTES,
     INDEX,
@@ -23,7 +24,6 @@ from raidpoly.shards.log_file import (
 )
 from raidpoly.shards.marker import MARKER, Marker, common_cluster, read_marker
 from raidpoly.shards.pack_pages import PACK, PackRows, has_pack
-from raidpoly.shards.source import ShardUnavailableError
 
 PAGE = 4096
 

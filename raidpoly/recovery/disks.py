@@ -5,8 +5,8 @@ from collections.abc import AsyncIterator, Mapping, Sequence
 from typing import Protocol
 
 from raidpoly.codec import Buffer
-from raidpoly.profile import Profile
 from raidpoly.shards.names import shard_name
+from raidpoly.shards.profile import Profile
 
 PATIENCE_SECONDS = 5.0
 

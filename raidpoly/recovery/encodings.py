@@ -8,15 +8,15 @@ from dataclasses import dataclass
 
 from raidpoly.codec import Buffer
 from raidpoly.errors import FormatError
-from raidpoly.profile import Profile
 from raidpoly.recovery.disks import FoundShards, ReadableDisk
 from raidpoly.shards.encoder import UNKNOWN_ROOT, Seal, SegmentEncoder, in_stripes
+from raidpoly.shards.fetching import ShardUnavailableError
 from raidpoly.shards.footer import Footer, max_footer_bytes
 from raidpoly.shards.geometry import Geometry
 from raidpoly.shards.names import ShardName
+from raidpoly.shards.profile import Profile
 from raidpoly.shards.reader import SegmentReader, UnreadableError
 from raidpoly.shards.records import Extent
-from raidpoly.shards.source import ShardUnavailableError
 
 Copy = tuple[bytes, ReadableDisk]
 """A shard's name, and a disk that lists it."""

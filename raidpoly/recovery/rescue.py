@@ -10,14 +10,19 @@ from blake3 import blake3
 
 from raidpoly.codec import Buffer
 from raidpoly.errors import RaidpolyError
-from raidpoly.files import UnsafeKeyError, make_directory_under, mtime_of, writing_under
-from raidpoly.profile import Profile
+from raidpoly.filesystem.object_files import (
+    UnsafeKeyError,
+    make_directory_under,
+    mtime_of,
+    writing_under,
+)
+from raidpoly.protocol.reports.recovery import Renamed, RescueReport, Unsaved
 from raidpoly.recovery.bare import BareDisk
 from raidpoly.recovery.encodings import encodings_of
 from raidpoly.recovery.survey import Survey
-from raidpoly.reports.recovery import Renamed, RescueReport, Unsaved
 from raidpoly.shards.marker import is_misspelt
 from raidpoly.shards.names import is_record
+from raidpoly.shards.profile import Profile
 from raidpoly.shards.reader import UnreadableError
 from raidpoly.shards.records import BucketRecord, Extent, ObjectRecord
 

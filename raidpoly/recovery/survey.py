@@ -12,12 +12,13 @@ from blake3 import blake3
 from raidpoly.batching import batched
 from raidpoly.codec import Buffer
 from raidpoly.errors import FormatError, NewerFormatError, RaidpolyError
-from raidpoly.messages import MAX_MESSAGE_BYTES, SMALL_BYTES
-from raidpoly.packing import packed_length
+from raidpoly.protocol.messages import MAX_MESSAGE_BYTES, SMALL_BYTES
 from raidpoly.recovery.disks import ReadableDisk
 from raidpoly.recovery.encodings import Copy, encodings_of
+from raidpoly.shards.fetching import ShardUnavailableError
 from raidpoly.shards.footer import Footer
 from raidpoly.shards.names import SEGMENT_ID_BYTES, ShardName, is_record
+from raidpoly.shards.packing import packed_length
 from raidpoly.shards.reader import UnreadableError
 from raidpoly.shards.records import (
     ClusterRecord,
@@ -28,7 +29,6 @@ from raidpoly.shards.records import (
     decode_record,
     subject,
 )
-from raidpoly.shards.source import ShardUnavailableError
 
 RECORDS_AT_ONCE = 64
 

@@ -1,1 +1,4 @@
-"""The stored format, defined once for nodes, the coordinator and rescue. See docs/format.md."""
+"""The stored format, defined once for nodes, the coordinator and rescue. See docs/format.md.
+
+It may import `filesystem` and `codec`.
+"""

@@ -7,10 +7,10 @@ from blake3 import blake3
 from msgspec import Struct
 
 from raidpoly.codec import Buffer, Codec
-from raidpoly.profile import Profile
 from raidpoly.shards.footer import Footer, stripe_digests, table_root
 from raidpoly.shards.geometry import stripe_bytes
 from raidpoly.shards.names import shard_names
+from raidpoly.shards.profile import Profile
 
 MAX_PIECES = 256
 UNKNOWN_ROOT = b""

@@ -8,10 +8,10 @@ from msgspec import Struct
 
 from raidpoly.codec import Buffer
 from raidpoly.errors import FormatError
-from raidpoly.packing import pack, unpack
-from raidpoly.profile import Profile
 from raidpoly.shards.geometry import DIGEST_BYTES, MAX_SEGMENT_BYTES, Geometry
 from raidpoly.shards.names import NAME_BYTES, ShardName, shard_name
+from raidpoly.shards.packing import pack, unpack
+from raidpoly.shards.profile import Profile
 
 FORMAT = 1
 MAGIC = b"RPLY"

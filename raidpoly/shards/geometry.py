@@ -2,7 +2,7 @@
 
 import functools
 
-from raidpoly.profile import Profile
+from raidpoly.shards.profile import Profile
 
 MAX_BLOCK_BYTES = 256 << 10
 MAX_SEGMENT_BYTES = 64 << 20

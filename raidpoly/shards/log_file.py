@@ -17,8 +17,8 @@ from typing import NamedTuple
 
 from blake3 import blake3
 
+from raidpoly.filesystem.sectors import SECTOR_BYTES, read_what_is_readable
 from raidpoly.shards.names import NAME_BYTES
-from raidpoly.shards.sectors import SECTOR_BYTES, read_what_is_readable
 
 LOG = "log"
 INDEX = "index.sqlite"
@@ -132,7 +132,16 @@ class LogFile:
         rest = content[at:]
         is_ended = len(rest) <= END_BYTES and self.ending(start + at)[:_TOKEN_BYTES] in rest
         has_gaps |= not is_ended
-        return Scan(entries, start + at, size, has_gaps, has_bad_frames, failure, start, content)
+        return Scan(
+            entries=entries,
+            end=start + at,
+            size=size,
+            has_gaps=has_gaps,
+            has_bad_frames=has_bad_frames,
+            failure=failure,
+            start=start,
+            content=content,
+        )
 
     def _next_entry(self, content: bytes, first: int, start: int) -> Entry | None:
         at = first
@@ -150,7 +159,9 @@ class LogFile:
             return None
         _, kind, name, length, crc = _FIELDS.unpack(fields)
         offset = start + at - (FRAME_BYTES + length if kind & _TAIL else 0)
-        return Entry(self.id, offset, length, crc, name, kind & ~_TAIL)
+        return Entry(
+            file=self.id, offset=offset, length=length, crc=crc, name=name, kind=kind & ~_TAIL
+        )
 
     def _checksum(self, offset: int, fields: bytes) -> bytes:
         return blake3(offset.to_bytes(8) + fields, key=self._key).digest(_CHECKSUM_BYTES)

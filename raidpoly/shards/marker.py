@@ -11,9 +11,9 @@ from urllib.parse import quote, unquote
 
 import msgspec
 
-from raidpoly import redundant_file
-from raidpoly.durability import sync_directory, sync_file
 from raidpoly.errors import NewerFormatError
+from raidpoly.filesystem import redundant_file
+from raidpoly.filesystem.durability import sync_directory, sync_file
 from raidpoly.shards.directory import SHARDS, DiskError
 from raidpoly.shards.log_file import LOG
 

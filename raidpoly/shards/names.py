@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 from raidpoly.codec.reed_solomon import MAX_SHARDS
 from raidpoly.errors import FormatError
-from raidpoly.profile import Profile
+from raidpoly.shards.profile import Profile
 
 WRITER_BYTES = 8
 SEGMENT_ID_BYTES = 16

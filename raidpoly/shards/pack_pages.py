@@ -14,8 +14,8 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from raidpoly.durability import sync_file
 from raidpoly.errors import FormatError
+from raidpoly.filesystem.durability import sync_file
 from raidpoly.shards.footer import Footer, matches_its_footer
 from raidpoly.shards.names import NAME_BYTES, ShardName
 

@@ -8,11 +8,11 @@ from blake3 import blake3
 
 from raidpoly.codec import Buffer, DecodeError
 from raidpoly.errors import FormatError, RaidpolyError
-from raidpoly.profile import Profile
 from raidpoly.shards.encoder import Seal, SegmentEncoder, codec_for
+from raidpoly.shards.fetching import ShardSource, gather
 from raidpoly.shards.footer import Footer, block_digest, max_footer_bytes, table_entry
 from raidpoly.shards.geometry import Geometry
-from raidpoly.shards.source import ShardSource, gather
+from raidpoly.shards.profile import Profile
 
 WINDOW_BYTES = 8 << 20
 # With no digest table, each guess at which shards are good costs a pass over the segment.

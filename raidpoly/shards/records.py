@@ -8,7 +8,7 @@ from msgspec import Struct
 
 from raidpoly.codec import Buffer
 from raidpoly.errors import NewerFormatError
-from raidpoly.packing import pack, unpack
+from raidpoly.shards.packing import pack, unpack
 
 FORMAT = 1
 

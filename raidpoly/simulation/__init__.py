@@ -1,1 +1,4 @@
-"""The durability model, and drills. This file imports nothing, so the model stays light."""
+"""The durability model, and drills. This file imports nothing, so the model stays light.
+
+It may import `local` and what lies below that.
+"""

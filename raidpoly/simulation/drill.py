@@ -10,11 +10,11 @@ from raidpoly.client.transport import Transport
 from raidpoly.client.upload import create_bucket
 from raidpoly.errors import RaidpolyError
 from raidpoly.local.launcher import LocalCluster, keep_logs, throwaway_cluster
-from raidpoly.profile import Profile
-from raidpoly.reports.simulate import DrillReport, Violation
-from raidpoly.simulation.aftermath import Aftermath
+from raidpoly.protocol.reports.simulate import DrillReport, Violation
+from raidpoly.shards.profile import Profile
+from raidpoly.simulation.fault_runner import FaultRunner
+from raidpoly.simulation.final_checks import FinalChecks
 from raidpoly.simulation.history import check_history
-from raidpoly.simulation.nemesis import Nemesis
 from raidpoly.simulation.schedule import make_schedule
 from raidpoly.simulation.workload import BUCKET, COLD_KEYS, Workload
 
@@ -86,7 +86,7 @@ class Drill:
                 self._tell(f"{workload.now():5.1f} s  {line}")
 
             workload = Workload(transport, report, note)
-            aftermath = Aftermath(cluster, workload, self._settle_seconds)
+            final_checks = FinalChecks(cluster, workload, self._settle_seconds)
             await create_bucket(transport, BUCKET)
             chance = random.Random(f"clients {report.seed}")
             for key in COLD_KEYS:
@@ -97,19 +97,19 @@ class Drill:
             )
             stack.callback(clients.cancel)
             try:
-                nemesis = Nemesis(cluster, workload, report, announce)
-                await asyncio.gather(nemesis.run(self.schedule), asyncio.sleep(report.seconds))
-                expected = {disk.node for disk in cluster.disks} - nemesis.killed
+                fault_runner = FaultRunner(cluster, workload, report, announce)
+                await asyncio.gather(fault_runner.run(self.schedule), asyncio.sleep(report.seconds))
+                expected = {disk.node for disk in cluster.disks} - fault_runner.killed
                 for node in expected.difference(cluster.processes.running()):
                     report.violations.append(Violation(kind="crash", detail=f"{node} has ended"))
                 announce("the faults stop")
                 stop.set()
-                await aftermath.end_faults()
+                await final_checks.end_faults()
                 await clients
                 announce("audit --repair, audit --deep, and a read of every key")
-                report.violations += await aftermath.check_healing()
+                report.violations += await final_checks.check_healing()
                 announce("every object is deleted, and the disks must come clean")
-                report.violations += await aftermath.check_leaks()
+                report.violations += await final_checks.check_leaks()
             except RaidpolyError as error:
                 report.violations.append(Violation(kind="not-healed", detail=str(error)))
                 clients.cancel()

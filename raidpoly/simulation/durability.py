@@ -12,8 +12,8 @@ from msgspec.structs import replace
 
 from raidpoly.codec.reed_solomon import MAX_SHARDS
 from raidpoly.errors import RaidpolyError
-from raidpoly.profile import Profile
-from raidpoly.reports.simulate import Durability, Forecast, Scenario
+from raidpoly.protocol.reports.simulate import Durability, Forecast, Scenario
+from raidpoly.shards.profile import Profile
 
 YEAR_SECONDS = 365.25 * 86400
 CURVE_RATES = [0.0025 * 2 ** (step / 2) for step in range(13)]

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from raidpoly.reports.simulate import Violation, ViolationKind
+from raidpoly.protocol.reports.simulate import Violation, ViolationKind
 
 Value = str | None
 """An ETag, or None for no object."""

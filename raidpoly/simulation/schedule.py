@@ -3,7 +3,7 @@
 import random
 from typing import NamedTuple
 
-from raidpoly.profile import Profile
+from raidpoly.shards.profile import Profile
 
 LASTING = ["fail", "wipe", "fill", "slow", "hang", "kill"]
 DAMAGING = ["rot", "scatter", "truncate", "misdirect", "lie"]

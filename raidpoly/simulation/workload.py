@@ -18,7 +18,7 @@ from blake3 import blake3
 
 from raidpoly.client.errors import NotFoundError, RequestError, UnreachableError
 from raidpoly.client.transport import Transport, text_of
-from raidpoly.reports.simulate import DrillReport, Violation, ViolationKind
+from raidpoly.protocol.reports.simulate import DrillReport, Violation, ViolationKind
 from raidpoly.simulation.history import Operation, Value
 
 BUCKET = "drill"

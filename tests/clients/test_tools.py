@@ -9,8 +9,8 @@ from urllib.parse import urlsplit
 
 import aiohttp
 
-from coordinator.s3 import checksums
-from raidpoly import signing
+from coordinator.api.s3 import checksums
+from raidpoly.protocol import signing
 from tests.nginx import proxying
 from tests.rig import MIB, noise
 

@@ -7,13 +7,15 @@ from pathlib import Path
 import boto3
 import pytest
 
-from coordinator.admin import console
-from coordinator.admin.routing import NoArguments
-from coordinator.auth.authenticator import Authenticator
-from coordinator.auth.errors import AuthenticationError
-from coordinator.auth.identity import Identity, Role
-from coordinator.catalog import garbage, jobs, scrub, uploads, writers
-from coordinator.catalog.uploads import UploadDetails
+from coordinator.api.admin import console
+from coordinator.api.admin.routing import NoArguments
+from coordinator.api.auth.authenticator import Authenticator
+from coordinator.api.auth.errors import AuthenticationError
+from coordinator.catalog.access.identity import Identity, Role
+from coordinator.catalog.namespace import uploads
+from coordinator.catalog.namespace.uploads import UploadDetails
+from coordinator.catalog.storage import garbage
+from coordinator.catalog.upkeep import jobs, scrub, writers
 from raidpoly.local.launcher import spare_port
 from raidpoly.shards.records import Attributes
 from tests.live import wait_for

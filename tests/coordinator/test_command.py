@@ -1,7 +1,7 @@
 import json
 
+from raidpoly.client.home import Home
 from raidpoly.local.disks import create_home
-from raidpoly.local.home import Home
 from tests.services import SECRETS
 
 

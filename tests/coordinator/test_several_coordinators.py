@@ -10,9 +10,9 @@ import pytest
 
 from nodes import lifecycle
 from nodes.settings import Settings as NodeSettings
-from raidpoly import messages
 from raidpoly.client.client import Client
-from raidpoly.signing import Credentials, hash_payload, sign
+from raidpoly.protocol import messages
+from raidpoly.protocol.signing import Credentials, hash_payload, sign
 from tests.postgres import PASSWORD
 from tests.rig import ACCESS_KEY, BUCKET, CLUSTER, SECRET_KEY, noise, until
 from tests.services import fetch, scrape

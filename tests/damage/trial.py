@@ -8,12 +8,12 @@ from pathlib import Path
 from typing import NamedTuple
 
 from coordinator.errors import NoSuchBucketError, NoSuchKeyError, UnavailableError
-from coordinator.recovery import recover
+from coordinator.upkeep.recovery import recover
 from raidpoly.errors import RaidpolyError
-from raidpoly.reports.audit import AuditReport
-from raidpoly.reports.recovery import RecoverReport
+from raidpoly.protocol.reports.audit import AuditReport
+from raidpoly.protocol.reports.recovery import RecoverReport
 from tests.damage.harm import KINDS, harm
-from tests.recovery.test_rescue import rescued
+from tests.raidpoly.recovery.test_rescue import rescued
 from tests.rig import BUCKET, KIB, Rig, noise
 
 SIZES = [0, 1, 100, 4 * KIB, 4 * KIB, 4 * KIB, 4 * KIB, 20 * KIB, 70 * KIB, 300 * KIB]

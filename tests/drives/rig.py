@@ -3,8 +3,8 @@
 import asyncio
 import contextlib
 
-from coordinator.admin import status
-from coordinator.auth.identity import Identity, Role
+from coordinator.api.admin import status
+from coordinator.catalog.access.identity import Identity, Role
 from tests.drives.drives import margin_on
 from tests.rig import KIB, Rig, noise, until
 

@@ -5,11 +5,11 @@ import shutil
 
 import pytest
 
-from coordinator import metrics
+from coordinator.api import metrics
 from coordinator.errors import RefusedError, TooFewDisksError
-from coordinator.repair import plan
-from raidpoly.reports.audit import AuditReport
-from raidpoly.reports.jobs import RepairReport
+from coordinator.upkeep.repair import plan
+from raidpoly.protocol.reports.audit import AuditReport
+from raidpoly.protocol.reports.jobs import RepairReport
 from raidpoly.shards.marker import read_marker
 from tests.drives.drives import run
 from tests.drives.rig import RigOnDrives

@@ -8,17 +8,17 @@ import msgpack
 from blake3 import blake3
 from multidict import CIMultiDict
 
-from coordinator.auth.authenticator import read_claim
-from coordinator.auth.claim import Message
-from coordinator.s3 import address, documents, ranges
-from coordinator.s3.assembly import Completion
-from coordinator.s3.chunked import ChunkedDecoder
-from raidpoly import signing
+from coordinator.api.auth.authenticator import read_claim
+from coordinator.api.auth.claim import Message
+from coordinator.api.s3 import address, documents, ranges
+from coordinator.api.s3.assembly import Completion
+from coordinator.api.s3.chunked import ChunkedDecoder
 from raidpoly.errors import RaidpolyError
-from raidpoly.profile import Profile
+from raidpoly.protocol import signing
 from raidpoly.shards import records
 from raidpoly.shards.encoder import encode_segment
 from raidpoly.shards.footer import FORMAT, MAGIC, TRAILER, Footer
+from raidpoly.shards.profile import Profile
 from tests.fuzz.mutation import mutants, mutate_value
 
 ROUNDS = 4000

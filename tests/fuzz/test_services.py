@@ -4,10 +4,10 @@ import random
 
 import msgpack
 
-from raidpoly import audit_messages, messages
-from raidpoly.packing import pack
-from raidpoly.profile import Profile
+from raidpoly.protocol import audit_messages, messages
 from raidpoly.shards.names import shard_name
+from raidpoly.shards.packing import pack
+from raidpoly.shards.profile import Profile
 from tests.fuzz.mutation import mutate, mutate_value
 from tests.rig import BUCKET, KIB, noise
 

@@ -18,7 +18,9 @@ class Network:
         assert os.getpid() == 1, "run this through tests/hosts/test_hosts.py"
         self._hosts = 0
         _run(
-            *("ip", "-batch", "-"),
+            "ip",
+            "-batch",
+            "-",
             script="link set dev lo up\nlink add name switch type bridge\n"
             f"address add {SUBNET}.254/24 dev switch\nlink set dev switch up\n",
         )
@@ -37,12 +39,17 @@ class Host:
         wait_for(lambda: os.readlink(f"/proc/{pid}/ns/net") != os.readlink("/proc/self/ns/net"))
         self._enter = ["nsenter", f"--net=/proc/{pid}/ns/net"]
         _run(
-            *("ip", "-batch", "-"),
+            "ip",
+            "-batch",
+            "-",
             script=f"link add name {port} type veth peer name eth0 netns {pid}\n"
             f"link set dev {port} master switch up\n",
         )
         _run(
-            *(*self._enter, "ip", "-batch", "-"),
+            *self._enter,
+            "ip",
+            "-batch",
+            "-",
             script=f"link set dev lo up\naddress add {self.address}/24 dev eth0\n"
             "link set dev eth0 up\n",
         )

@@ -12,10 +12,10 @@ import raidpoly
 from raidpoly.client.admin import Admin
 from raidpoly.client.connection import Connection
 from raidpoly.client.errors import NotFoundError, UnavailableError, UnreachableError
-from raidpoly.reports.jobs import Job, RepairReport
-from raidpoly.reports.members import Invitation, RetireReport
-from raidpoly.reports.status import Status
-from raidpoly.signing import Credentials
+from raidpoly.protocol.reports.jobs import Job, RepairReport
+from raidpoly.protocol.reports.members import Invitation, RetireReport
+from raidpoly.protocol.reports.status import Status
+from raidpoly.protocol.signing import Credentials
 from tests.hosts.network import Network
 from tests.rig import ACCESS_KEY, BUCKET, CLUSTER, SECRET_KEY, until
 
@@ -89,8 +89,13 @@ class Site:
         settings = {**CLUSTER, "access_key": ACCESS_KEY, "secret_key": SECRET_KEY}
         settings |= {"background_share": "1", "job_interval_seconds": "0.5"}
         self.coordinator.start(
-            *(BIN / "raidpoly-coordinator", "--host", "0.0.0.0", "--profile", "3+3"),
-            *("--catalog", root / "catalog.sqlite"),
+            BIN / "raidpoly-coordinator",
+            "--host",
+            "0.0.0.0",
+            "--profile",
+            "3+3",
+            "--catalog",
+            root / "catalog.sqlite",
             env=os.environ | {f"RAIDPOLY_{k.upper()}": v for k, v in settings.items()},
         )
 
@@ -109,8 +114,15 @@ class Site:
         directories = [self.root / name / f"disk{number}" for number in range(disks)]
         self.hosts[name] = self.network.add_host()
         self.hosts[name].start(
-            *(BIN / "raidpoly-node", "--join", token, *directories),
-            *("--name", name, "--zone", zone, *flags),
+            BIN / "raidpoly-node",
+            "--join",
+            token,
+            *directories,
+            "--name",
+            name,
+            "--zone",
+            zone,
+            *flags,
         )
 
     async def until_online(self, count):

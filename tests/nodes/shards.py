@@ -1,5 +1,5 @@
-from raidpoly.profile import Profile
 from raidpoly.shards.names import segment_id, shard_name
+from raidpoly.shards.profile import Profile
 
 WRITER = bytes(range(8))
 

@@ -10,8 +10,8 @@ from nodes.joining import load_node_settings
 from nodes.lifecycle import serving
 from raidpoly.cli.node import token as token_command
 from raidpoly.errors import RaidpolyError
-from raidpoly.join_token import JoinToken
-from raidpoly.reports.members import Invitation
+from raidpoly.protocol.join_token import JoinToken
+from raidpoly.protocol.reports.members import Invitation
 from raidpoly.shards.marker import read_marker
 from tests.administration import Operator
 from tests.rig import ACCESS_KEY, CLUSTER, SECRET_KEY, Rig, until

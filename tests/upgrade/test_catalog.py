@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from coordinator.catalog.catalog import Catalog
-from coordinator.catalog.sqlite import SqliteDatabase
+from coordinator.catalog.engines.sqlite import SqliteDatabase
 
 
 @contextlib.asynccontextmanager

@@ -1,4 +1,7 @@
-"""`raidpoly algebra`: the algebra library on point files, expressions and graphs."""
+"""`raidpoly algebra`: the algebra library on point files, expressions and graphs.
+
+It may import the command's shared modules, and `algebra`.
+"""
 
 import click
 

@@ -9,7 +9,7 @@ from itertools import islice
 from typing import BinaryIO, NamedTuple
 
 from raidpoly.algebra import AlgebraError
-from raidpoly.text_files import decode_text
+from raidpoly.filesystem.text_files import decode_text
 
 MAX_FILE_BYTES = 8 * 2**20
 MAX_COLUMNS = 20_000

@@ -1,4 +1,7 @@
-"""`raidpoly simulate`: live faults, what-if, drills and durability forecasts."""
+"""`raidpoly simulate`: live faults, what-if, drills and durability forecasts.
+
+It may import the command's shared modules, `simulation` and what lies below that.
+"""
 
 import click
 

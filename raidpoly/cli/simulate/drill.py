@@ -9,8 +9,8 @@ import click
 from raidpoly.cli.options import PROFILE, json_option
 from raidpoly.cli.output import echo, paint, print_json, print_table, safe, size_text
 from raidpoly.cli.simulate.quantity import DURATION
-from raidpoly.profile import DEFAULT_PROFILE, Profile
-from raidpoly.reports.simulate import DrillReport
+from raidpoly.protocol.reports.simulate import DrillReport
+from raidpoly.shards.profile import DEFAULT_PROFILE, Profile
 from raidpoly.wording import count_text
 
 # Each shard has a node process of its own.

@@ -13,8 +13,8 @@ from raidpoly.client.admin import Admin
 from raidpoly.client.errors import NotFoundError
 from raidpoly.errors import RaidpolyError
 from raidpoly.local.launcher import LocalCluster
-from raidpoly.reports.simulate import Fault
-from raidpoly.reports.status import ObjectMap
+from raidpoly.protocol.reports.simulate import Fault
+from raidpoly.protocol.reports.status import ObjectMap
 from raidpoly.simulation.drill import Drill
 from raidpoly.simulation.workload import BUCKET, COLD_KEYS, HOT_KEYS
 

@@ -14,8 +14,8 @@ from raidpoly.client.admin import Admin
 from raidpoly.client.connection import EndpointError, discover
 from raidpoly.client.errors import UnreachableError
 from raidpoly.errors import RaidpolyError
-from raidpoly.profile import Profile
-from raidpoly.reports.simulate import Durability, Forecast, Scenario
+from raidpoly.protocol.reports.simulate import Durability, Forecast, Scenario
+from raidpoly.shards.profile import Profile
 from raidpoly.simulation.durability import forecast
 from raidpoly.wording import count_text
 

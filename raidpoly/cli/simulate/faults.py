@@ -12,11 +12,11 @@ from raidpoly.cli.progress import follow_job
 from raidpoly.cli.repair import repair_step, run_repair
 from raidpoly.client.admin import Admin
 from raidpoly.codec.reed_solomon import MAX_SHARDS
-from raidpoly.fault_messages import MAX_DELAY_SECONDS
 from raidpoly.local.launcher import LocalCluster
 from raidpoly.local.membership import follow_catalog
-from raidpoly.reports.jobs import RepairReport
-from raidpoly.reports.simulate import Fault, Restoration
+from raidpoly.protocol.fault_messages import MAX_DELAY_SECONDS
+from raidpoly.protocol.reports.jobs import RepairReport
+from raidpoly.protocol.reports.simulate import Fault, Restoration
 from raidpoly.wording import count_text
 
 targets_argument = click.argument("targets", nargs=-1, required=True, metavar="NODE_OR_DISK...")

@@ -7,7 +7,7 @@ from raidpoly.cli.options import json_option, pass_admin
 from raidpoly.cli.output import Cell, echo, paint, print_json, print_table, size_text
 from raidpoly.cli.simulate.faults import spell_out, targets_argument
 from raidpoly.client.admin import Admin
-from raidpoly.reports.simulate import WhatIf
+from raidpoly.protocol.reports.simulate import WhatIf
 from raidpoly.wording import count_text
 
 PAGE_OBJECTS = 1000

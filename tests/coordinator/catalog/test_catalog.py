@@ -4,9 +4,10 @@ import asyncio
 
 import pytest
 
-from coordinator.catalog import garbage, schema
 from coordinator.catalog.catalog import Catalog
-from coordinator.catalog.location import open_database
+from coordinator.catalog.engines.location import open_database
+from coordinator.catalog.format import schema
+from coordinator.catalog.storage import garbage
 from coordinator.errors import CatalogUnavailableError, RefusedError
 from raidpoly.errors import NewerFormatError, RaidpolyError
 

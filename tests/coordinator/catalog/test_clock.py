@@ -1,6 +1,6 @@
 import pytest
 
-from coordinator.catalog.clock import Clock
+from coordinator.catalog.transactions.clock import Clock
 
 HOUR, DAY, START = 3600, 86400, 1.8e9
 

@@ -11,11 +11,14 @@ import threading
 import apsw
 import pytest
 
-from coordinator.catalog import buckets, garbage, keys, objects, pages, segments, sqlite, uploads
+from coordinator.catalog.access import keys
 from coordinator.catalog.catalog import Catalog
-from coordinator.catalog.location import open_database
+from coordinator.catalog.engines import pages, sqlite
+from coordinator.catalog.engines.location import open_database
+from coordinator.catalog.namespace import buckets, objects, uploads
+from coordinator.catalog.storage import garbage, segments
 from coordinator.errors import CatalogDamagedError, CatalogUnavailableError, UnavailableError
-from raidpoly.reports.audit import AuditReport
+from raidpoly.protocol.reports.audit import AuditReport
 from raidpoly.shards.records import Attributes
 from tests.catalogs import OBJECTS, assert_recovers, filled, listed, new_key, status_of
 from tests.rig import BUCKET, flip, noise, until

@@ -4,7 +4,9 @@ import asyncio
 
 import pytest
 
-from coordinator.catalog import keys, transfer, uploads
+from coordinator.catalog import transfer
+from coordinator.catalog.access import keys
+from coordinator.catalog.namespace import uploads
 from coordinator.errors import UnavailableError
 from raidpoly.shards.records import Attributes
 from tests.catalogs import OBJECTS, assert_recovers, filled, new_key, status_of

@@ -13,9 +13,12 @@ from pathlib import Path
 
 import pytest
 
-from coordinator.catalog import keys, schema, sqlite_file, transfer
+from coordinator.catalog import transfer
+from coordinator.catalog.access import keys
 from coordinator.catalog.catalog import Catalog
-from coordinator.catalog.location import open_database
+from coordinator.catalog.engines import sqlite_file
+from coordinator.catalog.engines.location import open_database
+from coordinator.catalog.format import schema
 from coordinator.errors import CatalogUnavailableError
 from raidpoly.errors import RaidpolyError
 from tests.rig import flip

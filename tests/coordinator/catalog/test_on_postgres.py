@@ -6,14 +6,20 @@ Those about damaged bytes would add nothing. Audits and membership have their ow
 # ruff: noqa: F401
 import pytest
 
-from tests.coordinator.auth.test_keys import test_revoking_a_key_ends_it_and_its_urls_at_once
+from tests.coordinator.api.auth.test_keys import test_revoking_a_key_ends_it_and_its_urls_at_once
+from tests.coordinator.api.s3.test_listings import (
+    filled,
+    test_pages_add_up_to_the_keys_in_utf8_order,
+    test_uploads_are_listed_by_key_then_age_in_pages,
+)
+from tests.coordinator.api.s3.test_multipart import test_a_refused_completion_leaves_the_upload_open
 from tests.coordinator.objects.test_store import (
     test_a_write_settles_for_k_plus_one_and_no_fewer,
     test_a_writer_taken_for_dead_cannot_commit_its_upload,
     test_an_upload_that_breaks_off_leaves_nothing,
     test_one_of_many_conditional_writes_wins,
 )
-from tests.coordinator.repair.test_reconciler import (
+from tests.coordinator.upkeep.repair.test_reconciler import (
     test_a_degraded_write_is_completed_in_the_background,
     test_a_loss_ends_when_its_disks_come_back,
     test_a_tombstone_stays_while_an_offline_disk_holds_the_old_record,
@@ -21,12 +27,6 @@ from tests.coordinator.repair.test_reconciler import (
     test_deleted_and_overwritten_data_is_collected_with_its_tombstones,
     test_what_cannot_be_mended_is_listed_and_its_shards_are_kept,
 )
-from tests.coordinator.s3.test_listings import (
-    filled,
-    test_pages_add_up_to_the_keys_in_utf8_order,
-    test_uploads_are_listed_by_key_then_age_in_pages,
-)
-from tests.coordinator.s3.test_multipart import test_a_refused_completion_leaves_the_upload_open
 from tests.s3 import serving
 
 

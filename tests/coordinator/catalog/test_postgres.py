@@ -8,10 +8,10 @@ import threading
 import pytest
 
 from coordinator.catalog.catalog import Catalog
-from coordinator.catalog.location import open_database
-from coordinator.catalog.postgres import WRITE_LOCK, PostgresDatabase
+from coordinator.catalog.engines.location import open_database
+from coordinator.catalog.engines.postgres import WRITE_LOCK, PostgresDatabase
 from coordinator.errors import CatalogUnavailableError, RefusedError
-from raidpoly.settings import SettingsError
+from raidpoly.service.settings import SettingsError
 from tests.postgres import PASSWORD
 from tests.rig import until
 
@@ -148,7 +148,7 @@ def test_a_mistyped_location_is_refused_without_being_quoted(location):
 
 
 def test_without_psycopg_the_error_names_the_extra(monkeypatch):
-    monkeypatch.delitem(sys.modules, "coordinator.catalog.postgres")
+    monkeypatch.delitem(sys.modules, "coordinator.catalog.engines.postgres")
     monkeypatch.setitem(sys.modules, "psycopg", None)
     with pytest.raises(SettingsError, match=r"raidpoly\[postgres\]"):
         open_database("postgresql://127.0.0.1/db")

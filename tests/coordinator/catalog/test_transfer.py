@@ -6,10 +6,11 @@ from pathlib import Path
 
 import pytest
 
-from coordinator.catalog import schema, transfer
+from coordinator.catalog import transfer
 from coordinator.catalog.catalog import Catalog
-from coordinator.catalog.location import open_database
-from coordinator.catalog.sqlite_connection import Connection
+from coordinator.catalog.engines.location import open_database
+from coordinator.catalog.engines.sqlite_connection import Connection
+from coordinator.catalog.format import schema
 from coordinator.errors import CatalogUnavailableError, RefusedError
 from raidpoly.errors import RaidpolyError
 from tests.rig import noise

@@ -5,7 +5,7 @@ import threading
 
 import pytest
 
-from coordinator.catalog import segments
+from coordinator.catalog.storage import segments
 from coordinator.errors import NoSuchKeyError, RefusedError, TooFewDisksError, UnavailableError
 from raidpoly.shards.geometry import Geometry
 from raidpoly.shards.reader import UnreadableError

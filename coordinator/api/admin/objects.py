@@ -1,0 +1,81 @@
+"""Where an object's shards are."""
+
+from typing import Annotated, Literal
+
+from msgspec import Meta, Struct
+
+from coordinator.api.admin.routing import Route
+from coordinator.catalog.access.identity import Identity, Role
+from coordinator.catalog.namespace import objects
+from coordinator.catalog.storage import segments
+from coordinator.catalog.transactions.database import Sql
+from coordinator.cluster import Cluster
+from coordinator.pool.pool import Pool
+from coordinator.topology.health import margin
+from coordinator.topology.layout import Layout
+from raidpoly.protocol.reports import status
+from raidpoly.shards.records import ObjectRecord
+
+
+class Locate(Struct, forbid_unknown_fields=True):
+    bucket: Annotated[str, Meta(pattern="^[ -~]*$")]
+    key: str
+    first_segment: Annotated[int, Meta(ge=0)] = 0
+    max_segments: Annotated[int, Meta(ge=0, le=1000)] = 1000
+
+
+async def locate(cluster: Cluster, identity: Identity, query: Locate) -> status.ObjectMap:
+    identity.require(Role.READ_ONLY, query.bucket)
+
+    def look_up(sql: Sql) -> tuple[ObjectRecord, list[segments.Segment]]:
+        record = objects.get(sql, query.bucket, query.key).record
+        extents = record.extents[query.first_segment :][: query.max_segments]
+        return record, [s for extent in extents if (s := segments.get(sql, extent.segment))]
+
+    record, page = await cluster.catalog.read(look_up)
+    offset = sum(extent.size for extent in record.extents[: query.first_segment])
+    disks, described = cluster.pool.view(), []
+    for segment in page:
+        layout = segment.layout
+        described.append(
+            status.Segment(
+                id=segment.id.hex(),
+                offset=offset,
+                size_bytes=segment.seal.size,
+                profile=str(layout.profile),
+                margin=margin(layout, disks),
+                shards=[
+                    _shard(cluster.pool, layout, i, identity) for i in range(len(layout.disks))
+                ],
+            )
+        )
+        offset += segment.seal.size
+    return status.ObjectMap(
+        bucket=record.bucket,
+        key=record.key,
+        size_bytes=record.size,
+        etag=record.etag,
+        modified_ns=record.modified_ns,
+        headers=record.attributes.headers,
+        tags=record.attributes.tags,
+        segment_count=len(record.extents),
+        segments=described,
+    )
+
+
+def _shard(pool: Pool, layout: Layout, index: int, identity: Identity) -> status.Shard:
+    link = pool.disks.get(layout.disks[index] or "")
+    state: Literal["good", "owed", "offline"] = "owed" if index in layout.owed else "good"
+    if layout.disks[index] and not (link and link.view().counts):
+        state = "offline"
+    return status.Shard(
+        index=index,
+        role="data" if index < layout.k else "parity",
+        state=state,
+        disk=layout.disks[index],
+        node=link.row.node if link else None,
+        path=link.row.path if link and identity.role is Role.ADMIN else None,
+    )
+
+
+ROUTES = [Route("GET", "object", Locate, locate, Role.READ_ONLY)]

@@ -1,0 +1,113 @@
+"""Live faults, what-if and durability forecasts."""
+
+import asyncio
+import statistics
+from typing import Annotated, Any, Literal
+
+import msgspec
+from msgspec import Meta, Struct
+
+from coordinator.api.admin.routing import NoArguments, Route
+from coordinator.catalog.access.identity import Identity
+from coordinator.catalog.namespace import buckets
+from coordinator.cluster import Cluster
+from coordinator.topology.disks import Membership
+from coordinator.upkeep.faults import injector
+from coordinator.upkeep.faults.active_faults import active_faults
+from coordinator.upkeep.faults.damage import DamageRequest
+from coordinator.upkeep.faults.selection import disks_named
+from coordinator.upkeep.faults.what_if import what_if
+from raidpoly.protocol.fault_messages import Delay
+from raidpoly.protocol.reports.simulate import (
+    ConditionKind,
+    Durability,
+    Fault,
+    Restoration,
+    Scenario,
+    WhatIf,
+)
+from raidpoly.simulation.durability import forecast
+
+WriteTargets = Annotated[list[str], Meta(min_length=1, max_length=1000)]
+"""Names of nodes, and ids or paths of disks."""
+
+MAX_PROFILES = 16
+
+
+class FaultRequest(Struct, forbid_unknown_fields=True):
+    kind: Literal[ConditionKind, "wipe", "kill"]
+    targets: WriteTargets
+    delay_seconds: Delay = 0.5
+    force: bool = False
+
+
+class Restore(Struct, forbid_unknown_fields=True):
+    targets: Annotated[list[str], Meta(max_length=1000)] = []
+    """Empty for all."""
+    keep_damage: bool = False
+    """Leave damaged shards for reads and audits to find."""
+
+
+class Supposition(Struct, forbid_unknown_fields=True):
+    targets: WriteTargets
+    cursor: Annotated[str, Meta(pattern=r"^([0-9a-f]{52})?\Z")] = ""
+    limit: Annotated[int, Meta(ge=1, le=1000)] = 1000
+
+
+async def list_faults(cluster: Cluster, _: Identity, __: NoArguments) -> list[Fault]:
+    return await active_faults(cluster.store)
+
+
+async def inject(cluster: Cluster, _: Identity, request: FaultRequest) -> list[Fault]:
+    if request.kind == "wipe":
+        return await injector.wipe(cluster.store, request.targets, request.force)
+    if request.kind == "kill":
+        return await injector.kill(cluster.store, request.targets, request.force)
+    return await injector.impose(
+        cluster.store, request.kind, request.targets, request.delay_seconds, request.force
+    )
+
+
+async def damage(cluster: Cluster, _: Identity, request: DamageRequest) -> list[Fault]:
+    return await injector.damage(cluster.store, request)
+
+
+async def restore(cluster: Cluster, _: Identity, request: Restore) -> Restoration:
+    return await injector.restore(
+        cluster.store, cluster.membership, request.targets, request.keep_damage
+    )
+
+
+async def suppose(cluster: Cluster, _: Identity, query: Supposition) -> WhatIf:
+    await cluster.pool.refresh(injector.REFRESH_SECONDS)
+    failed = {link.id for link in disks_named(cluster.pool, query.targets)}
+    cursor = bytes.fromhex(query.cursor)
+    return await cluster.catalog.scan(what_if, cluster.pool.view(), failed, cursor, query.limit)
+
+
+async def durability(cluster: Cluster, _: Identity, given: dict[str, Any]) -> Durability:
+    """Takes any of a Scenario's fields. The others are this cluster's, where it has them."""
+    in_use = (bucket.profile for bucket in await cluster.catalog.read(buckets.list_all))
+    profiles = list(dict.fromkeys([cluster.store.default_profile, *in_use]))
+    links = [d for d in cluster.pool.disks.values() if d.row.membership is Membership.ACTIVE]
+    own: dict[str, Any] = {
+        "profiles": [str(profile) for profile in profiles[:MAX_PROFILES]],
+        "disks": len(links),
+        "scrub_seconds": cluster.settings.scrub_period_seconds,
+    }
+    if sizes := [link.status.total_bytes for link in links if link.status]:
+        own["disk_bytes"] = int(statistics.mean(sizes))
+    if limit := cluster.settings.background_bytes_per_second:
+        own["rebuild_bytes_per_second"] = limit
+    scenario = msgspec.convert({k: v for k, v in own.items() if v} | given, Scenario)
+    return await asyncio.to_thread(forecast, scenario, widen="disks" not in given)
+
+
+ROUTES: list[Route[Any]] = [
+    Route("GET", "simulate/faults", NoArguments, list_faults),
+    Route("POST", "simulate/fault", FaultRequest, inject),
+    Route("POST", "simulate/damage", DamageRequest, damage),
+    Route("POST", "simulate/restore", Restore, restore),
+    Route("POST", "simulate/what-if", Supposition, suppose),
+    Route("POST", "simulate/durability", dict, durability),
+]

@@ -1,0 +1,193 @@
+"""The cluster's state at a glance."""
+
+from typing import Literal
+
+from coordinator.api.admin.disk_status import describe_disk
+from coordinator.api.admin.routing import NoArguments, Route
+from coordinator.catalog.access.identity import Identity, Role
+from coordinator.catalog.namespace import buckets
+from coordinator.catalog.storage import garbage
+from coordinator.catalog.upkeep import jobs, losses
+from coordinator.cluster import Cluster
+from coordinator.errors import CatalogUnavailableError
+from coordinator.pool.link import DiskLink
+from coordinator.pool.pool import OUTDATED
+from coordinator.topology.disks import Membership
+from coordinator.topology.health import Health, assess
+from coordinator.upkeep.faults.active_faults import active_faults
+from coordinator.upkeep.membership import fit
+from coordinator.upkeep.membership.lookup import profiles_in_use
+from raidpoly.codec import kernel_name
+from raidpoly.protocol.reports import status
+from raidpoly.shards.marker import FORMAT
+from raidpoly.wording import count_text
+
+Grade = Literal["healthy", "degraded", "critical"]
+
+# Long enough for the nodes that work. One that hangs must not hang `status`.
+REFRESH_SECONDS = 0.5
+
+
+async def describe(cluster: Cluster, identity: Identity, _: NoArguments) -> status.Status:
+    """Any key sees the health and its own buckets; the machines are for administrators."""
+    try:
+        return await _describe(cluster, identity)
+    except CatalogUnavailableError:
+        if not cluster.catalog.distrust:
+            raise
+        return await _describe(cluster, identity)  # It was found out just now.
+
+
+async def _describe(cluster: Cluster, identity: Identity) -> status.Status:
+    pool, catalog = cluster.pool, cluster.catalog
+    await pool.refresh(REFRESH_SECONDS)
+    await cluster.store.readers.damage_recorded()
+    # What a damaged catalog says of the data may be wrong, or unreadable.
+    damaged = catalog.distrust is not None and catalog.distrust.state == "damaged"
+    health = assess([] if damaged else await pool.recount(), pool.view())
+    unreadable = 0 if damaged else await catalog.read(losses.count)
+    listed = [] if damaged else await catalog.read(buckets.list_all)
+    links = [d for d in pool.disks.values() if d.row.membership is not Membership.REMOVED]
+    profiles = [cluster.store.default_profile] if damaged else await profiles_in_use(cluster.store)
+    refusal = fit.why_writes_are_refused(profiles, pool.view())
+    grade, summary = _verdict(cluster, health, unreadable, links, refusal)
+    verified = [link.history.verified_ns for link in links if link.stored_bytes]
+    is_admin = identity.role is Role.ADMIN and identity.buckets is None
+    return status.Status(
+        cluster=cluster.settings.cluster_id,
+        health=grade,
+        summary=summary,
+        warnings=await _warnings(cluster, links, refusal) if is_admin and not damaged else [],
+        profile=str(cluster.store.default_profile),
+        kernel=kernel_name(),
+        survives=status.Survives(
+            disks=health.survives_disks,
+            nodes=health.survives_nodes,
+            zones=health.survives_zones,
+            devices=health.survives_devices,
+        ),
+        segments_by_margin=health.segments_by_margin,
+        degraded_segments=health.degraded_segments,
+        degraded_records=health.degraded_records,
+        unreadable_segments=unreadable,
+        buckets=[describe_bucket(bucket) for bucket in listed if identity.sees(bucket.name)],
+        nodes=describe_nodes(cluster) if is_admin else [],
+        disks=[describe_disk(link) for link in links] if is_admin else [],
+        repair=cluster.reconciler.progress if is_admin else None,
+        jobs=[j for j in await catalog.read(jobs.recent) if is_admin and j.state == "running"],
+        changes=await cluster.changes.under_way() if is_admin and not damaged else [],
+        faults=await active_faults(cluster.store) if is_admin and not damaged else [],
+        catalog="damaged" if damaged else "outdated" if pool.outdated_by else "sound",
+        accepts_writes=not refusal and not pool.outdated_by,
+        verified_ns=min(filter(None, verified), default=None) if all(verified) else None,
+    )
+
+
+def describe_bucket(bucket: buckets.Bucket) -> status.Bucket:
+    return status.Bucket(
+        name=bucket.name,
+        profile=str(bucket.profile),
+        objects=bucket.objects,
+        size_bytes=bucket.size,
+    )
+
+
+def describe_nodes(cluster: Cluster) -> list[status.Node]:
+    return [
+        status.Node(
+            name=name,
+            url=node.address.url,
+            zone=node.address.zone,
+            online=node.status is not None,
+            kernel=node.status.kernel if node.status else None,
+        )
+        for name, node in sorted(cluster.pool.nodes.items())
+    ]
+
+
+def _verdict(
+    cluster: Cluster, health: Health, unreadable: int, links: list[DiskLink], refusal: str | None
+) -> tuple[Grade, str]:
+    left = health.survives_disks
+    if distrust := cluster.catalog.distrust:
+        return "critical", distrust.message
+    if cluster.pool.outdated_by:
+        return "critical", OUTDATED
+    if unreadable:
+        return "critical", "Some objects cannot be read in full. To list them, run: raidpoly repair"
+    behind = sum(link.online and link.history.setbacks > 0 for link in links)
+    checking = f"Checking {count_text(behind, 'disk')} that may have lost shards." if behind else ""
+    if left is not None and left < 0:
+        return "critical", checking or (
+            "Some objects have too few good shards in reach. "
+            "Bring missing disks back, then run: raidpoly repair"
+        )
+    # A cluster that is still being put together has nothing wrong with it.
+    is_refusing = refusal is not None and (left is not None or any(link.full for link in links))
+    is_whole = not health.degraded_segments and not health.degraded_records and not behind
+    is_sound = is_whole and not is_refusing and all(d.online and not d.read_only for d in links)
+    sentences = [_protection(health), checking, "Writes are refused." if is_refusing else ""]
+    return "healthy" if is_sound else "degraded", " ".join(filter(None, sentences))
+
+
+def _protection(health: Health) -> str:
+    disks, devices = health.survives_disks, health.survives_devices
+    if disks is None:
+        return "No data is stored yet."
+    if disks == 0:
+        return "Every object is readable, but the weakest survives no more disk failures."
+    sentence = f"Every object survives {count_text(disks, 'more disk failure')}."
+    if devices is not None and devices < disks:
+        lost = f"only {count_text(devices, 'device')}" if devices else "no device"
+        sentence += f" Disks share devices, so {lost} can be lost."
+    return sentence
+
+
+async def _warnings(cluster: Cluster, links: list[DiskLink], refusal: str | None) -> list[str]:
+    warnings = [refusal] if refusal else []
+    warnings += [
+        f"Disk {link.id} cannot remove some deleted shards, so their space is not freed: "
+        f"{link.stuck_garbage}. Check its file system."
+        for link in links
+        if link.stuck_garbage
+    ]
+    warnings += [
+        f"Disk {link.id} keeps {link.status.kept_bytes:,} bytes in pack.sqlite.damaged-* under "
+        f"{link.row.path}. To free the space, move them to another drive. Remove them "
+        "only once `raidpoly audit --deep` is clean and no object is missing."
+        for link in links
+        if link.status and link.status.kept_bytes
+    ]
+    warnings += fit.layout_warnings(await profiles_in_use(cluster.store), cluster.pool.view())
+    warnings += [
+        f"Disk {link.id} is drained. Take it out with: raidpoly disk remove {link.id}"
+        for link in links
+        if link.row.membership is Membership.DRAINING and not link.stored_bytes
+    ]
+    known = {(link.row.node, link.row.path) for link in cluster.pool.disks.values()}
+    kernels = {"the coordinator": kernel_name()}
+    for name, node in cluster.pool.nodes.items():
+        if node.status:
+            kernels[f"node {name}"] = node.status.kernel
+            problems = (d.problem for d in node.status.disks if (name, d.path) not in known)
+            warnings += [f"Node {name}: {problem}" for problem in problems if problem]
+            warnings += [f"Node {name}: {reason}" for reason in node.refusals.values()]
+            if node.status.format < FORMAT:
+                warnings.append(
+                    f"Node {name} runs an earlier release, which keeps format {node.status.format} "
+                    "and does not probe its drives. Upgrade it."
+                )
+    if slow := [name for name, kernel in kernels.items() if kernel == "numpy"]:
+        warnings.append(
+            f"The slower NumPy codec is in use on {', '.join(slow)}. "
+            "Install a C compiler, then install raidpoly again."
+        )
+    if await cluster.catalog.read(garbage.any_kept):
+        warnings.append(
+            "Shards of unknown origin are being kept. If no object is missing, "
+            "free them with: raidpoly repair --discard-strays"
+        )
+    return warnings
+
+
+ROUTES = [Route("GET", "status", NoArguments, describe, Role.READ_ONLY)]

@@ -1,0 +1,4 @@
+"""Finds out who signed a request.
+
+It may import the catalog.
+"""

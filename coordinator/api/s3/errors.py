@@ -1,0 +1,87 @@
+"""S3's error codes, and the store's refusals put in them."""
+
+from collections.abc import Mapping
+
+from coordinator import errors
+from coordinator.api import pacing
+from coordinator.api.auth.errors import AuthenticationError, Fields
+from raidpoly.errors import RaidpolyError
+from raidpoly.shards.reader import UnreadableError
+
+# Any other code is a 400.
+_STATUS = {
+    **dict.fromkeys(
+        ("AccessDenied", "InvalidAccessKeyId", "RequestTimeTooSkewed", "SignatureDoesNotMatch"), 403
+    ),
+    **dict.fromkeys(("NoSuchBucket", "NoSuchKey", "NoSuchUpload"), 404),
+    "MethodNotAllowed": 405,
+    "BucketNotEmpty": 409,
+    "MissingContentLength": 411,
+    "PreconditionFailed": 412,
+    "InvalidRange": 416,
+    "InternalError": 500,
+    "NotImplemented": 501,
+    **dict.fromkeys(("ServiceUnavailable", "SlowDown"), 503),
+}
+
+_CODES: list[tuple[type[Exception], str]] = [
+    (errors.NoSuchKeyError, "NoSuchKey"),
+    (errors.NoSuchBucketError, "NoSuchBucket"),
+    (errors.NoSuchUploadError, "NoSuchUpload"),
+    (errors.ForbiddenError, "AccessDenied"),
+    (errors.BucketNotEmptyError, "BucketNotEmpty"),
+    (pacing.SlowClientError, "RequestTimeout"),
+    (pacing.IncompleteBodyError, "IncompleteBody"),
+    (errors.RefusedError, "InvalidRequest"),
+    (errors.UnavailableError, "ServiceUnavailable"),
+    (UnreadableError, "ServiceUnavailable"),
+]
+_ABOUT_AN_UPLOAD = ("NoSuchUpload", "InvalidPart", "InvalidPartOrder")
+
+
+class S3Error(errors.RefusedError):
+    def __init__(
+        self,
+        code: str,
+        message: str,
+        fields: Fields | None = None,
+        *,
+        status: int = 0,
+        headers: dict[str, str] | None = None,
+    ) -> None:
+        super().__init__(message)
+        self.code = code
+        self.fields = dict(fields or {})
+        self.status = status or _STATUS.get(code, 400)
+        self.headers = headers or {}
+
+
+def not_implemented(what: str, header: str | None = None) -> S3Error:
+    message = f"raidpoly does not implement {what}. Nothing was changed."
+    return S3Error("NotImplemented", message, {"Header": header})
+
+
+def invalid_argument(name: str, value: str | None, message: str) -> S3Error:
+    return S3Error("InvalidArgument", message, {"ArgumentName": name, "ArgumentValue": value})
+
+
+def translate(error: Exception, query: Mapping[str, str]) -> S3Error:
+    refusal = _as_s3_error(error)
+    if refusal.code in _ABOUT_AN_UPLOAD:
+        refusal.fields["UploadId"] = query.get("uploadId")
+    return refusal
+
+
+def _as_s3_error(error: Exception) -> S3Error:
+    if isinstance(error, S3Error):
+        return error
+    if isinstance(error, AuthenticationError):
+        return S3Error(error.code, str(error), error.fields)
+    if not isinstance(error, RaidpolyError):
+        return S3Error("InternalError", "The coordinator failed. Its log has this request's id.")
+    code = next((code for kind, code in _CODES if isinstance(error, kind)), "InternalError")
+    if isinstance(error, errors.NoSuchKeyError):
+        return S3Error(code, str(error), {"Key": error.key})
+    if isinstance(error, errors.NoSuchBucketError | errors.BucketNotEmptyError):
+        return S3Error(code, str(error), {"BucketName": error.bucket})
+    return S3Error(code, str(error))

@@ -1,0 +1,62 @@
+"""The coordinator's HTTP server: one port for S3 and for the routes that begin with `/_`."""
+
+import contextlib
+import logging
+from collections.abc import AsyncIterator
+from functools import partial
+from typing import NamedTuple
+
+from aiohttp import web
+
+from coordinator.api import admin
+from coordinator.api.admin.routing import PREFIX, AdminApi
+from coordinator.api.announcements import handle_announcement
+from coordinator.api.auth.authenticator import Authenticator
+from coordinator.api.connections import Handler, HttpServer
+from coordinator.api.console.pages import CONSOLE_PATH, handle_console
+from coordinator.api.metrics import measure
+from coordinator.api.s3.api import S3Api
+from coordinator.catalog.transactions.clock import Clock
+from coordinator.cluster import Cluster, open_cluster
+from coordinator.settings import Settings
+from raidpoly.protocol.messages import ANNOUNCE_PATH
+from raidpoly.service.listener import listen
+from raidpoly.service.process import releasing_idle_memory
+
+log = logging.getLogger(__name__)
+
+
+class Running(NamedTuple):
+    cluster: Cluster
+    url: str
+
+
+@contextlib.asynccontextmanager
+async def serving(settings: Settings, clock: Clock | None = None) -> AsyncIterator[Running]:
+    async with open_cluster(settings, clock) as cluster:
+        authenticator = Authenticator(cluster.catalog, settings)
+        s3 = S3Api(cluster, authenticator)
+        # No bucket's name begins with an underscore, so these prefixes take nothing from S3.
+        routes: dict[str, Handler] = {
+            ANNOUNCE_PATH: partial(handle_announcement, cluster),
+            CONSOLE_PATH: handle_console,
+            PREFIX: AdminApi(cluster, admin.ROUTES, authenticator.authenticate_with_body).handle,
+        }
+
+        async def handle(request: web.BaseRequest) -> web.StreamResponse:
+            if request.raw_path.startswith("/_") and not s3.bucket_in_host(request):
+                for prefix, handler in routes.items():
+                    if request.raw_path.startswith(prefix):
+                        return await handler(request)
+            return await s3.handle(request)
+
+        await cluster.background.start()
+        server = HttpServer(handle, settings.max_requests, settings.client_timeout_seconds)
+        async with (
+            releasing_idle_memory(lambda: cluster.store.transfers),
+            listen(
+                server, settings, cluster.is_ready, partial(measure, cluster), s3.bucket_in_host
+            ) as url,
+        ):
+            log.info("the coordinator is listening at %s", url)
+            yield Running(cluster, url)

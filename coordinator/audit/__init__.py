@@ -1,1 +1,0 @@
-"""Finds out whether the disks hold what they should. See docs/explanation/integrity.md."""

@@ -1,0 +1,4 @@
+"""Access keys, what each allows, and the console's sign-ins.
+
+It may import `transactions`.
+"""

@@ -1,0 +1,280 @@
+"""The catalog in PostgreSQL, for any number of coordinators.
+
+Every write takes one advisory lock first, so writes are serial, as they are in SQLite. Each
+statement after the lock sees all that its earlier holders committed.
+"""
+
+import asyncio
+import contextlib
+import functools
+import logging
+import math
+import os
+import re
+import threading
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import psycopg
+from psycopg.conninfo import conninfo_to_dict
+
+from coordinator.catalog.engines.postgres_connection import CORRUPTION, Connection
+from coordinator.catalog.transactions.database import Seed, Sql, T
+from coordinator.errors import CatalogDamagedError, CatalogUnavailableError
+from raidpoly.service.settings import SettingsError
+
+log = logging.getLogger(__name__)
+
+WRITE_LOCK = int.from_bytes(b"raidpoly")
+READERS, SCANNERS = 4, 2
+# A holder of the lock that sends nothing for this long is paused or cut off, and is disconnected.
+STALL_SECONDS = 5.0
+# For one statement of a read or a write. A scan's may take longer.
+PATIENCE_SECONDS = 20.0
+SCAN_PATIENCE_FACTOR = 6
+LOCK_ATTEMPTS = 12
+
+_CONNECTION_DEFAULTS = {
+    "application_name": "raidpoly",
+    "connect_timeout": "5",
+    "keepalives_idle": "10",
+    "keepalives_interval": "2",
+    "keepalives_count": "3",
+    "tcp_user_timeout": "15000",
+}
+# A standby would answer reads with what is no longer true.
+_CONNECTION_RULES = {"client_encoding": "UTF8", "target_session_attrs": "read-write"}
+_BEGIN_READ = ["BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY"]
+_BEGIN_WRITE = [
+    "BEGIN ISOLATION LEVEL READ COMMITTED",
+    f"SELECT pg_advisory_xact_lock({WRITE_LOCK})",
+]
+# The server's idle timeout does not run while it is halfway through a pipeline or a message.
+_EVICT_STALLED_HOLDER = f"""
+    SELECT pg_terminate_backend(pid) FROM pg_locks JOIN pg_stat_activity USING (pid)
+    WHERE locktype = 'advisory' AND granted AND datname = current_database()
+    AND classid = {WRITE_LOCK >> 32} AND objid = {WRITE_LOCK & 0xFFFFFFFF}
+    AND wait_event_type = 'Client' AND state_change < clock_timestamp() - ? * interval '1 second'
+"""
+_WHICH_SERVER = (
+    "SELECT pg_postmaster_start_time(), oid FROM pg_database WHERE datname = current_database()"
+)
+
+
+class _Workers(NamedTuple):
+    """Threads for one kind of transaction. Each keeps a connection."""
+
+    threads: ThreadPoolExecutor
+    begin: list[str]
+    patience_seconds: float
+    idle_seconds: float
+
+
+class _Call:
+    """Given up when a whole period of patience passes in which no statement ends."""
+
+    def __init__(self, patience_seconds: float) -> None:
+        self.connection: Connection | None = None
+        self.given_up = False
+        self._patience_seconds = patience_seconds
+        self._check(None)
+
+    def end(self) -> None:
+        self._timer.cancel()
+
+    def _check(self, before: object) -> None:
+        connection = self.connection
+        now = connection, connection and connection.round_trips
+        if now == before:
+            self.given_up = True
+            if connection:
+                connection.sever()
+        loop = asyncio.get_running_loop()
+        self._timer = loop.call_later(self._patience_seconds, self._check, now)
+
+
+class PostgresDatabase:
+    """Connects on first use, and again after any failure."""
+
+    exclusive = False
+    path: Path | None = None
+    has_log = False
+
+    def __init__(
+        self,
+        url: str,
+        stall_seconds: float = STALL_SECONDS,
+        patience_seconds: float = PATIENCE_SECONDS,
+    ) -> None:
+        self._options = _CONNECTION_DEFAULTS | _parse(url) | _CONNECTION_RULES
+        if _seeks_certificate_in_shut_home(self._options):
+            self._options["sslcert"] = f"{os.devnull}/none"
+        self.name = f"{self._options.get('dbname', '')} at {self._options.get('host', 'localhost')}"
+        self.server_changes = 0
+        self._server: object = None
+        self._stall_seconds = stall_seconds
+        self._connections: dict[int, Connection] = {}
+        self._closed = False
+        long_seconds = SCAN_PATIENCE_FACTOR * patience_seconds
+        threads = functools.partial(ThreadPoolExecutor, thread_name_prefix="catalog")
+        self._reads = _Workers(threads(READERS), _BEGIN_READ, patience_seconds, patience_seconds)
+        self._scans = _Workers(threads(SCANNERS), _BEGIN_READ, long_seconds, long_seconds)
+        self._writes = _Workers(threads(1), _BEGIN_WRITE, patience_seconds, stall_seconds)
+
+    def spare_bytes(self) -> float:
+        return math.inf
+
+    def lay_reserve(self) -> None:
+        """The server's room is its operator's to watch."""
+
+    async def read(self, query: Callable[[Sql], T]) -> T:
+        return await self._submit(self._reads, query)
+
+    async def scan(self, query: Callable[[Sql], T]) -> T:
+        return await self._submit(self._scans, query)
+
+    async def examine(self, query: Callable[[Sql], T]) -> T:
+        return await self.scan(query)
+
+    async def start_over(self, seed: Seed, *, keep_old: bool) -> None:
+        """Its tables stay as they are until recovery empties them."""
+        await self.transact(lambda sql: seed(sql, None))
+
+    async def transact(self, change: Callable[[Sql], T]) -> T:
+        return await self._submit(self._writes, change)
+
+    async def close(self) -> None:
+        self._closed = True
+        for connection in list(self._connections.values()):
+            connection.sever()
+        for workers in self._reads, self._scans, self._writes:
+            await asyncio.to_thread(workers.threads.shutdown)
+        while self._connections:
+            self._connections.popitem()[1].close()
+
+    async def _submit(self, workers: _Workers, work: Callable[[Sql], T]) -> T:
+        if self._closed:
+            raise CatalogUnavailableError("The coordinator is shutting down.")
+        call = _Call(workers.patience_seconds)
+        running = asyncio.get_running_loop().run_in_executor(
+            workers.threads, self._run, workers, call, work
+        )
+
+        def ended(future: asyncio.Future[T]) -> None:
+            call.end()
+            future.exception()  # Retrieved, in case the caller has gone.
+
+        # A cancelled caller leaves its thread at work, and the deadline must still watch that.
+        running.add_done_callback(ended)
+        return await asyncio.shield(running)
+
+    def _run(self, workers: _Workers, call: _Call, work: Callable[[Sql], T]) -> T:
+        try:
+            connection = self._begin(workers, call)
+            try:
+                result = work(connection)
+            except psycopg.Error:
+                raise
+            except Exception:
+                connection.control("ROLLBACK")
+                raise
+            if connection.control("COMMIT").command_status != b"COMMIT":
+                raise psycopg.OperationalError("the transaction was rolled back")
+            return result
+        except psycopg.Error as error:
+            self._disconnect()
+            if isinstance(error, CORRUPTION):
+                raise CatalogDamagedError("PostgreSQL finds one of its pages corrupt") from None
+            raise self._unavailable("no answer in time" if call.given_up else error) from None
+        finally:
+            call.connection = None
+
+    def _begin(self, workers: _Workers, call: _Call) -> Connection:
+        for _ in range(LOCK_ATTEMPTS):
+            if call.given_up or self._closed:
+                raise self._unavailable("no answer in time")
+            kept = self._connections.get(threading.get_ident())
+            call.connection = connection = kept or self._connect(workers, call)
+            try:
+                connection.control(*workers.begin)
+            except psycopg.errors.LockNotAvailable:
+                connection.control("ROLLBACK")
+                if connection.all(_EVICT_STALLED_HOLDER, self._stall_seconds):
+                    log.warning("disconnected a stalled coordinator from the catalog")
+            except psycopg.Error:
+                if not kept:
+                    raise
+                self._disconnect()  # It broke while idle, so nothing of this call was done.
+            else:
+                return connection
+        raise self._unavailable("others kept its write lock for too long")
+
+    def _connect(self, workers: _Workers, call: _Call) -> Connection:
+        session: dict[str, object] = {
+            "statement_timeout": int(1000 * workers.patience_seconds),
+            "lock_timeout": int(1000 * self._stall_seconds),
+            "idle_in_transaction_session_timeout": int(1000 * workers.idle_seconds),
+            # A plan made while a table was small must still be right once it is large.
+            "enable_seqscan": "off",
+            "jit": "off",
+        }
+        connection = self._connections[threading.get_ident()] = Connection(self._options)
+        call.connection = connection
+        connection.control(*(f"SET {name} = {value}" for name, value in session.items()))
+        _require_durable_text(connection)
+        server = connection.all(_WHICH_SERVER)
+        if self._server not in (None, server):
+            self.server_changes += 1
+        self._server = server
+        return connection
+
+    def _disconnect(self) -> None:
+        if connection := self._connections.pop(threading.get_ident(), None):
+            connection.close()
+
+    def _unavailable(self, cause: psycopg.Error | str) -> CatalogUnavailableError:
+        reason = " ".join(str(cause).partition("\n")[0].split())
+        return CatalogUnavailableError(
+            f"The catalog ({self.name}) failed: {reason}. "
+            "Check PostgreSQL, and the catalog setting."
+        )
+
+
+def _parse(url: str) -> dict[str, Any]:
+    """No error here quotes the URL. A stray @ or / would make part of a password into a host."""
+    credentials = url.partition("://")[2].rpartition("@")[0]
+    with contextlib.suppress(psycopg.Error, UnicodeError):
+        if not re.search("[@/]", credentials):
+            return conninfo_to_dict(url)
+    raise SettingsError(
+        "The catalog's URL is not like postgresql://USER:PASSWORD@HOST:PORT/DATABASE. "
+        "In a password, write @ as %40, / as %2F and % as %25, or give it in PGPASSWORD."
+    )
+
+
+def _seeks_certificate_in_shut_home(options: dict[str, Any]) -> bool:
+    """libpq does without a client certificate that is absent, but gives up TLS if it may not look.
+
+    By default it then connects in plain text. systemd's ProtectHome has that effect.
+    """
+    if options.keys() & {"sslcert", "service"} or os.environ.keys() & {"PGSSLCERT", "PGSERVICE"}:
+        return False
+    try:
+        os.stat(os.path.expanduser("~/.postgresql/postgresql.crt"))
+    except OSError as error:
+        return isinstance(error, PermissionError)
+    return False
+
+
+def _require_durable_text(connection: Connection) -> None:
+    encoding, commit, fsync = connection.all(
+        "SELECT current_setting('server_encoding'), current_setting('synchronous_commit'), "
+        "current_setting('fsync')"
+    )[0]
+    if encoding != "UTF8":
+        raise psycopg.NotSupportedError(f"it has the encoding {encoding}, and must have UTF8")
+    if fsync != "on":
+        raise psycopg.NotSupportedError("the server has fsync off, so commits are not durable")
+    connection.control(f"SET synchronous_commit = {commit if commit == 'remote_apply' else 'on'}")

@@ -1,0 +1,4 @@
+"""The catalog's tables, their migrations, and the check that they agree with each other.
+
+It may import the queries.
+"""

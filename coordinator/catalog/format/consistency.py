@@ -1,0 +1,115 @@
+"""Holds the whole catalog against itself. It finds what no lookup can: a row that has vanished."""
+
+from collections import Counter
+
+from coordinator.catalog.namespace import objects
+from coordinator.catalog.namespace.uploads import UploadedPart
+from coordinator.catalog.storage import records, segments
+from coordinator.catalog.transactions import checksums
+from coordinator.catalog.transactions.database import Row, Sql
+from coordinator.errors import CatalogDamagedError
+from coordinator.topology.disks import Membership
+from raidpoly.batching import batched
+from raidpoly.shards.marker import DISK_ID
+from raidpoly.shards.packing import unpack
+from raidpoly.shards.records import BucketRecord, Extent
+
+# A catalog of up to this many segments is checked at each start, in under a second.
+QUICK_SEGMENTS = 20_000
+_IDS_PER_QUERY = 500
+_LISTED_IN = "buckets", "tombstones", "cluster"
+
+
+def is_quick(sql: Sql) -> bool:
+    total = sql.all("SELECT coalesce(sum(segments), 0) FROM layouts")[0][0]
+    return bool(total <= QUICK_SEGMENTS)
+
+
+def check(sql: Sql) -> None:
+    """Raises CatalogDamagedError. Its memory grows only with the buckets and the layouts."""
+    for table in sorted(checksums.COVERED.keys() - {"objects", "segments"}):
+        for rows in sql.batches(checksums.select(table)):
+            for row in rows:
+                checksums.verified(table, row)
+    _check_members(sql)
+    named_records = _check_objects(sql)
+    for table in _LISTED_IN:
+        for rows in sql.batches(
+            f"SELECT segments.id, digest, content FROM {table} LEFT JOIN segments "
+            f"ON segments.id = {table}.record WHERE {table}.record IS NOT NULL"
+        ):
+            for _, digest, content in rows:
+                segments.verified_content(digest, content)
+            named_records += len(rows)
+    _check_buckets(sql)
+    for rows in sql.batches("SELECT details FROM parts"):
+        _check_extents(sql, [e for (row,) in rows for e in unpack(row, UploadedPart).extents])
+    _check_segments(sql, named_records)
+
+
+def require_known_disks(sql: Sql) -> None:
+    known = {disk for (disk,) in sql.all("SELECT id FROM disks")}
+    if any(disk not in known for count in segments.census(sql) for _, disk in count.layout.slots):
+        raise CatalogDamagedError("it places shards on a disk that it does not know")
+
+
+def _check_members(sql: Sql) -> None:
+    for disk, node, path, membership in sql.all("SELECT id, node, path, membership FROM disks"):
+        is_text = all(isinstance(value, str) for value in (disk, node, path))
+        if not (is_text and DISK_ID.fullmatch(disk) and membership in list(Membership)):
+            raise CatalogDamagedError("a row of its disks makes no sense")
+
+
+def _check_buckets(sql: Sql) -> None:
+    for name, profile, record_id in sql.all("SELECT name, profile, record FROM buckets"):
+        record = records.load(sql, record_id)
+        if not isinstance(record, BucketRecord) or (record.bucket, record.profile) != (
+            name,
+            profile,
+        ):
+            raise CatalogDamagedError("a bucket differs from its record")
+
+
+def _check_objects(sql: Sql) -> int:
+    counts: Counter[str] = Counter()
+    sizes: Counter[str] = Counter()
+    for rows in sql.batches(checksums.select("objects")):
+        # A record may be hundreds of kilobytes long.
+        for some in batched((checksums.verified("objects", row) for row in rows), 50):
+            contents = _by_id(sql, "digest, content", [row[-1] for row in some])
+            extents = []
+            for bucket, key, size, etag, modified_ns, record_id in some:
+                digest, content = contents.get(record_id, (None, None))
+                record = objects.verified_record(bucket, key.decode(), digest, content)
+                if (record.size, record.etag, record.modified_ns) != (size, etag, modified_ns):
+                    raise CatalogDamagedError("an object's listing differs from its record")
+                counts[bucket] += 1
+                sizes[bucket] += size
+                extents += record.extents
+            _check_extents(sql, extents)
+    totals = sql.all("SELECT name, objects, bytes FROM buckets WHERE objects <> 0 OR bytes <> 0")
+    if set(totals) != {(bucket, count, sizes[bucket]) for bucket, count in counts.items()}:
+        raise CatalogDamagedError("a bucket's objects do not add up to its totals")
+    return counts.total()
+
+
+def _check_extents(sql: Sql, extents: list[Extent]) -> None:
+    for some in batched(extents, _IDS_PER_QUERY):
+        found = _by_id(sql, "size, digest", [extent.segment for extent in some])
+        if any(found.get(extent.segment) != (extent.size, extent.digest) for extent in some):
+            raise CatalogDamagedError("it lacks a segment that a record names")
+
+
+def _check_segments(sql: Sql, named_records: int) -> None:
+    layouts: Counter[bytes] = Counter()
+    for rows in sql.batches(checksums.select("segments")):
+        layouts.update(checksums.verified("segments", row)[1] for row in rows)
+    if layouts != dict(sql.all("SELECT layout, segments FROM layouts")):
+        raise CatalogDamagedError("its segments do not add up to the counts of their layouts")
+    if named_records != sum(n.segments for n in segments.census(sql) if n.layout.record):
+        raise CatalogDamagedError("it has a record that nothing lists")
+
+
+def _by_id(sql: Sql, columns: str, ids: list[bytes]) -> dict[bytes, Row]:
+    query = f"SELECT id, {columns} FROM segments WHERE id IN ({', '.join('?' * len(ids))})"
+    return {row[0]: row[1:] for row in sql.all(query, *ids)}

@@ -1,0 +1,4 @@
+"""Queries on what lies where: segments, records, garbage, disks and nodes.
+
+It may import `transactions`.
+"""

@@ -1,0 +1,162 @@
+"""The cluster's nodes and disks."""
+
+from collections import Counter
+from collections.abc import Collection
+from typing import NamedTuple
+
+from coordinator.catalog.storage import records, segments
+from coordinator.catalog.storage.records import Outbox
+from coordinator.catalog.transactions.database import Sql
+from coordinator.catalog.transactions.transaction import Transaction
+from coordinator.errors import NodeRefusedError, RefusedError
+from coordinator.topology.disks import Membership
+from coordinator.topology.layout import stored_bytes
+from raidpoly.protocol.messages import Announcement, Welcome
+from raidpoly.shards.profile import Profile
+from raidpoly.shards.records import ClusterRecord, Member
+
+
+class DiskRow(NamedTuple):
+    id: str
+    node: str
+    path: str
+    membership: Membership
+
+
+class Members(NamedTuple):
+    nodes: list[Announcement]
+    disks: list[DiskRow]
+
+
+def load(sql: Sql) -> Members:
+    nodes = sql.all("SELECT name, url, zone FROM nodes ORDER BY name")
+    disks = sql.all("SELECT id, node, path, membership FROM disks ORDER BY node, path, id")
+    return Members(
+        [Announcement(*row) for row in nodes],
+        [DiskRow(id_, node, path, Membership(state)) for id_, node, path, state in disks],
+    )
+
+
+def welcome(sql: Sql, node: str) -> Welcome:
+    """Raises if the node has been removed."""
+    if sql.one("SELECT 1 FROM removed_nodes WHERE name = ?", node):
+        raise NodeRefusedError(
+            f"Node {node} was removed from the cluster. Give it another --name, or let it "
+            f"back in with: raidpoly node add {node}"
+        )
+    directories = sql.all("SELECT path, added FROM bays WHERE node = ? ORDER BY path", node)
+    query = "SELECT 1 FROM disks WHERE node = ? AND membership <> 'removed' LIMIT 1"
+    return Welcome(
+        not directories and not sql.one(query, node), [path for path, added in directories if added]
+    )
+
+
+def admit_node(tx: Transaction, node: Announcement, old_url: str | None) -> None:
+    """Does nothing if another has taken the name since it was found free, or at `old_url`."""
+    welcome(tx.sql, node.node)
+    row = tx.sql.one("SELECT url FROM nodes WHERE name = ?", node.node)
+    if row is None or row[0] in (old_url, node.url):
+        put_node(tx, node)
+
+
+def remove_node(tx: Transaction, node: str) -> None:
+    if tx.sql.one("SELECT 1 FROM disks WHERE node = ? AND membership <> 'removed'", node):
+        raise RefusedError(f"Node {node} has gained a disk meanwhile. Remove it again.")
+    tx.sql.run("DELETE FROM nodes WHERE name = ?", node)
+    tx.sql.run("DELETE FROM bays WHERE node = ?", node)
+    tx.sql.run("INSERT INTO removed_nodes VALUES (?) ON CONFLICT DO NOTHING", node)
+
+
+def readmit_node(tx: Transaction, node: str) -> None:
+    tx.sql.run("DELETE FROM removed_nodes WHERE name = ?", node)
+
+
+def put_node(tx: Transaction, node: Announcement) -> None:
+    tx.sql.run(
+        "INSERT INTO nodes VALUES (?, ?, ?) "
+        "ON CONFLICT (name) DO UPDATE SET url = excluded.url, zone = excluded.zone",
+        node.node,
+        node.url,
+        node.zone,
+    )
+
+
+def put_disk(tx: Transaction, disk: str, node: str, path: str, added: bool) -> None:
+    """Enter a new disk, or note where a known one is now."""
+    tx.sql.run(
+        "INSERT INTO disks (id, node, path, membership) VALUES (?, ?, ?, 'active') "
+        "ON CONFLICT (id) DO UPDATE SET node = excluded.node, path = excluded.path",
+        disk,
+        node,
+        path,
+    )
+    remember_directory(tx, node, path, added=added)
+
+
+def remember_directory(tx: Transaction, node: str, path: str, *, added: bool) -> None:
+    """The node is reminded of an `added` directory each time it starts."""
+    tx.sql.run("INSERT INTO bays VALUES (?, ?, 0) ON CONFLICT DO NOTHING", node, path)
+    if added:
+        tx.sql.run("UPDATE bays SET added = 1 WHERE node = ? AND path = ?", node, path)
+
+
+def change_membership(tx: Transaction, disks: Collection[str], membership: Membership) -> None:
+    """As an operator asks for it: removal is for good, and a drain notes how much it has to do."""
+    held: Counter[str] = Counter()
+    if membership is Membership.DRAINING:
+        held = stored_bytes(segments.census(tx.sql))
+    for disk in disks:
+        tx.sql.run(
+            "UPDATE disks SET membership = ?, drain_bytes = ? "
+            "WHERE id = ? AND membership NOT IN (?, 'removed')",
+            membership.value,
+            held[disk],
+            disk,
+            membership.value,
+        )
+        if membership is Membership.REMOVED:
+            place = tx.sql.all("SELECT node, path FROM disks WHERE id = ?", disk)[0]
+            query = "SELECT 1 FROM disks WHERE node = ? AND path = ? AND membership <> 'removed'"
+            if not tx.sql.one(query, *place):
+                tx.sql.run("UPDATE bays SET added = 0 WHERE node = ? AND path = ?", *place)
+
+
+def drains(sql: Sql) -> list[tuple[str, int]]:
+    """Each draining disk, with the bytes that it held at the start."""
+    return sql.all("SELECT id, drain_bytes FROM disks WHERE membership = 'draining' ORDER BY id")
+
+
+def removed_disks(sql: Sql) -> set[str]:
+    return {disk for (disk,) in sql.all("SELECT id FROM disks WHERE membership = 'removed'")}
+
+
+def unrecorded(sql: Sql, profile: Profile, also_if_owed: bool = False) -> ClusterRecord | None:
+    """What the cluster's record should say, if it says something else or too few disks have it."""
+    nodes, disks = load(sql)
+    zones = {node.node: node.zone for node in nodes}
+    wanted = ClusterRecord(
+        str(profile),
+        [Member(d.id, d.node, zones.get(d.node, ""), d.path, d.membership.value) for d in disks],
+    )
+    current = _record_id(sql)
+    if also_if_owed and current and (segment := segments.get(sql, current)):
+        layout = segment.layout
+        if sum(index not in layout.owed for index, _ in layout.slots) < profile.record_quorum:
+            return wanted
+    return None if current and records.load(sql, current) == wanted else wanted
+
+
+def record(tx: Transaction, outbox: Outbox, profile: Profile, also_if_owed: bool = False) -> None:
+    if wanted := unrecorded(tx.sql, profile, also_if_owed):
+        if current := _record_id(tx.sql):
+            segments.retire(tx, [current], revives=False)
+        set_record(tx, outbox.add(tx, wanted, profile))
+
+
+def set_record(tx: Transaction, record_id: bytes) -> None:
+    tx.sql.run("UPDATE cluster SET record = ?", record_id)
+
+
+def _record_id(sql: Sql) -> bytes | None:
+    record_id: bytes | None = sql.all("SELECT record FROM cluster")[0][0]
+    return record_id

@@ -1,0 +1,192 @@
+"""Segments, their layouts, and the count of segments per layout."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from blake3 import blake3
+
+from coordinator.catalog.storage import garbage
+from coordinator.catalog.transactions import checksums
+from coordinator.catalog.transactions.database import Row, Sql
+from coordinator.catalog.transactions.transaction import Transaction
+from coordinator.errors import CatalogDamagedError
+from coordinator.topology.layout import Layout, LayoutCount, parse_layout
+from raidpoly.shards.encoder import Seal
+from raidpoly.shards.geometry import payload_bytes
+from raidpoly.shards.names import SEGMENT_ID_BYTES, ShardName, shard_name
+from raidpoly.shards.records import BucketRecord, Extent, ObjectRecord, Record
+
+_SELECT = checksums.select("segments")
+_LISTED_IN: dict[type, str] = {ObjectRecord: "objects", BucketRecord: "buckets"}
+_RETIRE = f"DELETE FROM segments WHERE id = ? {checksums.returning('segments')}"
+
+
+class Segment(NamedTuple):
+    seal: Seal
+    layout: Layout
+    bucket: str
+    key: str
+    """With the bucket, the object or upload it belongs to; for a record, its subject."""
+    anchor: bytes | None = None
+    """For an object's record: the data segment whose disks it shares."""
+
+    @property
+    def id(self) -> bytes:
+        return self.seal.id
+
+    @property
+    def extent(self) -> Extent:
+        return Extent(self.seal.id, self.seal.size, self.seal.digest)
+
+
+def shards_of(segment: bytes, layout: Layout) -> list[tuple[bytes, str]]:
+    """Name and disk of every shard that may exist, the owed ones too."""
+    return [(shard_name(segment, layout.profile, index), disk) for index, disk in layout.slots]
+
+
+def get(sql: Sql, segment: bytes) -> Segment | None:
+    row = sql.one(f"{_SELECT} WHERE id = ?", segment)
+    return _parse(row) if row else None
+
+
+def page(sql: Sql, after: bytes, limit: int) -> list[Segment]:
+    return [
+        _parse(row) for row in sql.all(f"{_SELECT} WHERE id > ? ORDER BY id LIMIT ?", after, limit)
+    ]
+
+
+def page_with_layout(sql: Sql, layout: Layout, after: bytes, limit: int) -> list[Segment]:
+    query = f"{_SELECT} WHERE layout = ? AND id > ? ORDER BY id LIMIT ?"
+    return [_parse(row) for row in sql.all(query, layout.key, after, limit)]
+
+
+def record_content(sql: Sql, segment: bytes) -> bytes | None:
+    row = sql.one("SELECT digest, content FROM segments WHERE id = ?", segment)
+    return verified_content(*row) if row else None
+
+
+def verified_content(digest: bytes | None, content: bytes | None) -> bytes:
+    if not isinstance(content, bytes) or blake3(content).digest() != digest:
+        raise CatalogDamagedError("a record is missing, or does not match its digest")
+    return content
+
+
+def named_by(sql: Sql, extent: Extent) -> Segment:
+    """For an extent of a record that is in the catalog."""
+    segment = get(sql, extent.segment)
+    if segment is None or (segment.seal.size, segment.seal.digest) != (extent.size, extent.digest):
+        raise CatalogDamagedError("it lacks a segment that a record names")
+    return segment
+
+
+def require_unplaced(sql: Sql, disk: str, names: Iterable[bytes]) -> None:
+    """For garbage, just before it is deleted."""
+    for name in names:
+        segment = get(sql, name[:SEGMENT_ID_BYTES])
+        if segment and (name, disk) in shards_of(segment.id, segment.layout):
+            raise CatalogDamagedError("it lists a shard that is in use as garbage")
+
+
+def census(sql: Sql) -> list[LayoutCount]:
+    rows = sql.all("SELECT layout, segments, shard_bytes FROM layouts")
+    return [LayoutCount(parse_layout(key), segments, size) for key, segments, size in rows]
+
+
+def owing(sql: Sql) -> list[Layout]:
+    """The layouts that owe a shard. Unlike a census, this costs nothing while all is well."""
+    return [parse_layout(key) for (key,) in sql.all("SELECT layout FROM layouts WHERE owed > 0")]
+
+
+def insert(
+    tx: Transaction, segment: Segment, content: bytes | None = None, record: Record | None = None
+) -> None:
+    """For a record's segment, `content` is the encoding of `record`."""
+    seal = segment.seal
+    tx.sql.queue(
+        "INSERT INTO segments (id, layout, size, digest, root, bucket, key, anchor, checksum, "
+        "content, listed_in) VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+        *_row(segment, segment.layout, seal.root),
+        content,
+        _LISTED_IN.get(type(record)),
+    )
+    _count(tx, segment.layout, seal.size, +1)
+
+
+def retire(tx: Transaction, ids: Iterable[bytes], *, revives: bool = True) -> None:
+    """Forget the segments and make their shards garbage.
+
+    `revives` is false for records that can bring nothing back, so no tombstone waits for them.
+    """
+    for segment in ids:
+        row = tx.sql.one(_RETIRE, segment)
+        if row is None:
+            continue
+        _, key, size, *_ = checksums.verified("segments", row)
+        layout = parse_layout(key)
+        _count(tx, layout, size, -1)
+        garbage.add(tx, shards_of(segment, layout), revives=revives)
+        if not layout.record:
+            tx.sql.queue("DELETE FROM losses WHERE segment = ?", segment)
+
+
+def set_layout(tx: Transaction, segment: Segment, layout: Layout, root: bytes) -> None:
+    """`segment` must have been read in this transaction."""
+    query = "UPDATE segments SET layout = ?, root = ?, checksum = ? WHERE id = ?"
+    tx.sql.queue(query, layout.key, root, _row(segment, layout, root)[-1], segment.id)
+    _count(tx, layout, segment.seal.size, +1)
+    _count(tx, segment.layout, segment.seal.size, -1)
+
+
+def mark_damaged(tx: Transaction, shards: Iterable[tuple[bytes, str]]) -> list[tuple[bytes, str]]:
+    """Owe these shards (name, disk), unless they have been deleted or moved meanwhile.
+
+    Returns those that were not owed already.
+    """
+    owed = []
+    for name, disk in shards:
+        id_, profile, index = ShardName.parse(name)
+        segment = get(tx.sql, id_)
+        if segment and segment.layout.profile == profile and segment.layout.disks[index] == disk:
+            owed += [(name, disk)] * (index not in segment.layout.owed)
+            _owe(tx, segment, [index])
+    return owed
+
+
+def owe_everywhere(tx: Transaction, records: Iterable[bytes]) -> None:
+    """For records that may never have been sent. They are written again from the catalog."""
+    for record in records:
+        if segment := get(tx.sql, record):
+            _owe(tx, segment, range(len(segment.layout.disks)))
+
+
+def _owe(tx: Transaction, segment: Segment, indices: Iterable[int]) -> None:
+    if (layout := segment.layout.owing(indices)) != segment.layout:
+        set_layout(tx, segment, layout, segment.seal.root)
+
+
+def _count(tx: Transaction, layout: Layout, size: int, sign: int) -> None:
+    tx.sql.queue(
+        "INSERT INTO layouts VALUES (?, ?, ?, ?) ON CONFLICT (layout) DO UPDATE SET "
+        "segments = layouts.segments + excluded.segments, "
+        "shard_bytes = layouts.shard_bytes + excluded.shard_bytes",
+        layout.key,
+        sign,
+        sign * payload_bytes(layout.profile, size),
+        len(layout.owed),
+    )
+    if sign < 0:
+        tx.sql.queue("DELETE FROM layouts WHERE layout = ? AND segments = 0", layout.key)
+
+
+def _row(segment: Segment, layout: Layout, root: bytes) -> Row:
+    seal, key = segment.seal, segment.key.encode()
+    return checksums.sealed(
+        seal.id, layout.key, seal.size, seal.digest, root, segment.bucket, key, segment.anchor
+    )
+
+
+def _parse(row: Row) -> Segment:
+    id_, layout, size, digest, root, bucket, key, anchor = checksums.verified("segments", row)
+    return Segment(
+        Seal(id_, size, digest, root), parse_layout(layout), bucket, key.decode(), anchor
+    )

@@ -1,0 +1,73 @@
+"""A write in progress, and the writer on whose behalf it runs."""
+
+import secrets
+import threading
+
+from coordinator.catalog.transactions.clock import Moment
+from coordinator.catalog.transactions.database import Sql
+from coordinator.catalog.transactions.trust import Distrust
+from coordinator.errors import UnavailableError
+from raidpoly.shards.names import WRITER_BYTES, segment_id
+
+
+class Writer:
+    """One run of one coordinator. Once the catalog has closed it, it can commit nothing."""
+
+    def __init__(self) -> None:
+        self.id = secrets.token_bytes(WRITER_BYTES)
+        self.uploading: set[bytes] = set()
+        """Data segments that may be on disks but are neither committed nor given up yet."""
+        self.committed_sequence = 0
+        self._segments = 0
+        self._records = 0
+        # Records that may be in the catalog but not yet on their disks, oldest first.
+        self._unsettled: dict[bytes, int] = {}
+        self._lock = threading.Lock()  # Transactions may run on another thread.
+
+    def new_segment(self) -> bytes:
+        self._segments += 1
+        segment = segment_id(self.id, self._segments, record=False)
+        self.uploading.add(segment)
+        return segment
+
+    def new_record(self) -> bytes:
+        self._records += 1
+        segment = segment_id(self.id, self._records, record=True)
+        with self._lock:
+            self._unsettled[segment] = self._records
+        return segment
+
+    def settle(self, record: bytes) -> None:
+        with self._lock:
+            self._unsettled.pop(record, None)
+
+    @property
+    def settled(self) -> int:
+        """Each record with a lower counter is on its disks, or the catalog knows it is owed."""
+        with self._lock:
+            return next(iter(self._unsettled.values()), self._records + 1)
+
+
+class Transaction:
+    def __init__(
+        self, sql: Sql, writer: Writer, sequence: int, distrust: Distrust | None, moment: Moment
+    ) -> None:
+        self.sql = sql
+        self.writer = writer
+        self.sequence = sequence
+        """The highest sequence given out so far."""
+        self.sequence_before = sequence
+        self.distrust = distrust
+        self.moment = moment
+        self.now = moment.running
+        """What delays and leases are measured by."""
+
+    def require_trust(self) -> None:
+        if self.distrust:
+            raise UnavailableError(self.distrust.message)
+
+    def next_sequence(self) -> int:
+        """Every change that is acknowledged takes one, so that its loss can be noticed."""
+        self.require_trust()
+        self.sequence += 1
+        return self.sequence

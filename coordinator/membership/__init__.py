@@ -1,1 +1,0 @@
-"""Changes to the nodes, disks and profiles: whether they fit, making them, and their progress."""

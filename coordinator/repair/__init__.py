@@ -1,1 +1,0 @@
-"""Makes the disks hold what they should: repair, and garbage collection."""

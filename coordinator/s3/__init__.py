@@ -1,1 +1,0 @@
-"""The S3 API. `api` takes a request, and `operations` is the table of what it can ask for."""

@@ -1,1 +1,0 @@
-"""Live faults, the guard that keeps them recoverable, and what-if."""

@@ -1,0 +1,4 @@
+"""Finds out whether the disks hold what they should. See docs/explanation/integrity.md.
+
+It may import `repair` and what lies below that.
+"""

@@ -1,0 +1,283 @@
+"""Injects faults through the nodes, one at a time, and ends them."""
+
+import asyncio
+import contextlib
+import random
+import weakref
+from collections import defaultdict
+from collections.abc import AsyncIterator, Iterable
+from typing import Any
+
+from coordinator.catalog.storage import segments
+from coordinator.catalog.storage.segments import Segment
+from coordinator.catalog.transactions.database import Sql
+from coordinator.catalog.upkeep import faults
+from coordinator.catalog.upkeep.faults import Entry
+from coordinator.errors import RefusedError, UnavailableError
+from coordinator.objects.store import Store
+from coordinator.pool.link import DiskLink, NodeLink
+from coordinator.pool.pool import Pool
+from coordinator.topology.disks import Membership
+from coordinator.upkeep.faults import active_faults
+from coordinator.upkeep.faults.damage import (
+    DamageRequest,
+    choose_segment,
+    choose_shards,
+    choose_spans,
+)
+from coordinator.upkeep.faults.guard import Spans, recoverable
+from coordinator.upkeep.faults.selection import disks_named, node_named
+from coordinator.upkeep.membership.lookup import find_node
+from coordinator.upkeep.membership.operations import MembershipChanges
+from raidpoly.protocol.fault_messages import Conditions, Damage, SetCondition, Wipe
+from raidpoly.protocol.messages import Empty, NodeError, Problem
+from raidpoly.protocol.reports.jobs import Job
+from raidpoly.protocol.reports.simulate import ConditionKind, Fault, Restoration
+from raidpoly.shards.geometry import Geometry
+from raidpoly.shards.names import SEGMENT_ID_BYTES, ShardName, shard_name
+
+MAX_ACTIVE = 1000
+CALL_SECONDS = 10.0
+REFRESH_SECONDS = 0.5
+_OUT_OF_REACH = ("fail", "hang", "wipe")
+
+_locks: weakref.WeakKeyDictionary[Pool, asyncio.Lock] = weakref.WeakKeyDictionary()
+
+
+async def impose(
+    store: Store, kind: ConditionKind, targets: list[str], delay_seconds: float, force: bool
+) -> list[Fault]:
+    async with _turn(store) as active:
+        links = await _disks_in_place(store.pool, targets)
+        if kind in _OUT_OF_REACH and not force:
+            await _guard_disks(store, active, links, "unreadable until it is restored")
+        delay = delay_seconds if kind == "slow" else None
+        entries = [_entry_on(link, kind=kind, delay_seconds=delay) for link in links]
+        await store.catalog.write(faults.add, entries)
+        for link in links:
+            await _ask(link.node, "faults/condition", SetCondition(link.id, kind, True, delay or 0))
+        ids = {link.id for link in links}
+        replaced = [e for e in active if e.fault.kind == kind and e.fault.disk in ids]
+        await store.catalog.write(faults.remove, replaced)
+    return [entry.fault for entry in entries]
+
+
+async def wipe(store: Store, targets: list[str], force: bool) -> list[Fault]:
+    async with _turn(store) as active:
+        links = await _disks_in_place(store.pool, targets)
+        if not force:
+            await _guard_disks(store, active, links, "past recovery")
+        entries = [_entry_on(link, kind="wipe") for link in links]
+        await store.catalog.write(faults.add, entries)
+        for link in links:
+            await _ask(link.node, "faults/wipe", Wipe(link.id))
+        await store.pool.refresh(REFRESH_SECONDS)
+    return [entry.fault for entry in entries]
+
+
+async def kill(store: Store, targets: list[str], force: bool) -> list[Fault]:
+    async with _turn(store) as active:
+        nodes = list(dict.fromkeys(node_named(store.pool, target) for target in targets))
+        await _require_consent(store.pool, (node.name for node in nodes))
+        if not force:
+            links = [link for link in store.pool.disks.values() if link.node in nodes]
+            await _guard_disks(store, active, links, "unreadable until it is restored")
+        entries = [active_faults.new_entry(kind="kill", node=node.name) for node in nodes]
+        await store.catalog.write(faults.add, entries)
+        for node in nodes:
+            await _kill(node)
+    return [entry.fault for entry in entries]
+
+
+async def damage(store: Store, request: DamageRequest) -> list[Fault]:
+    pool, chance = store.pool, random.Random(request.seed)
+    async with _turn(store) as active:
+        aimed = list(pool.disks.values())
+        if request.target is not None:
+            aimed = disks_named(pool, [request.target])
+        down = _out_of_reach(pool, active)
+        disks = {link.id for link in aimed} - down
+        segment = await store.catalog.read(choose_segment, request, disks, chance)
+        layout = segment.layout
+        candidates = [i for i, disk in layout.slots if disk in disks and i not in layout.owed]
+        payload_bytes = Geometry(layout.profile, segment.seal.size).payload_bytes
+        plans = []
+        for index in choose_shards(request, layout.k, candidates, chance):
+            link = pool.disks[layout.disks[index] or ""]
+            name = shard_name(segment.id, layout.profile, index)
+            spans = choose_spans(request, payload_bytes, chance)
+            entry = _entry_on(
+                link,
+                name=name,
+                # A lie reaches into the footer, so none of that shard is relied on.
+                spans=[(0, payload_bytes)] if request.kind == "lie" else spans,
+                kind=request.kind,
+                bucket=segment.bucket,
+                key=segment.key,
+                segment=segment.id.hex(),
+                shard=index,
+                damaged_bytes=sum(end - start for start, end in spans),
+            )
+            message = Damage(link.id, name, request.kind, spans, chance.getrandbits(62))
+            plans.append((link, entry, message))
+        entries = [entry for _, entry, _ in plans]
+        await _require_consent(pool, (entry.fault.node for entry in entries))
+        if not request.force and not _survives(segment, down, [*active, *entries]):
+            raise _too_much(f"{segment.bucket}/{segment.key}", "past recovery")
+        await store.catalog.write(faults.add, entries)
+        for link, _, message in plans:
+            await _ask(link.node, "faults/damage", message)
+    return [entry.fault for entry in entries]
+
+
+async def restore(
+    store: Store, membership: MembershipChanges, targets: list[str], keep_damage: bool
+) -> Restoration:
+    """End conditions, replace wiped disks, and tell repair of the damaged shards."""
+    restored, remaining, jobs = [], [], []
+    async with _turn(store, adding=False) as active:
+        if targets:
+            links = disks_named(store.pool, targets)
+            disks, nodes = {link.id for link in links}, {link.row.node for link in links}
+            active = [
+                entry
+                for entry in active
+                if entry.fault.disk in disks or (not entry.fault.disk and entry.fault.node in nodes)
+            ]
+        # Wipes come last: a successor that is in place already may have a condition of its own.
+        for entry in sorted(active, key=lambda entry: entry.fault.kind == "wipe"):
+            if entry.name and keep_damage:
+                continue
+            try:
+                jobs += await _end(store, membership, entry)
+                restored.append(entry.fault)
+            except UnavailableError:
+                remaining.append(entry.fault)
+        await store.pool.refresh(4 * REFRESH_SECONDS)
+        await active_faults.review(store)
+    return Restoration(restored=restored, remaining=remaining, jobs=jobs)
+
+
+async def _end(store: Store, membership: MembershipChanges, entry: Entry) -> list[Job]:
+    fault = entry.fault
+    node = store.pool.nodes[fault.node]
+    if fault.disk is None:
+        raise UnavailableError("only its own machine can start a node")
+    if entry.name:
+        await store.catalog.write(segments.mark_damaged, [(entry.name, fault.disk)])
+    elif fault.kind == "wipe":
+        link = store.pool.disks[fault.disk]
+        # A replacement that was under way when the faults were read may have ended since.
+        if link.row.membership is not Membership.REMOVED:
+            return [await membership.replace_disk(link, node, link.row.path)]
+    elif fault.kind in ("fail", "fill", "slow", "hang"):
+        await _ask(node, "faults/condition", SetCondition(fault.disk, fault.kind, active=False))
+    return []
+
+
+@contextlib.asynccontextmanager
+async def _turn(store: Store, *, adding: bool = True) -> AsyncIterator[list[Entry]]:
+    """Two faults judged at the same time could each pass the guard and together destroy data."""
+    async with _locks.setdefault(store.pool, asyncio.Lock()):
+        await store.pool.refresh(REFRESH_SECONDS)
+        await store.readers.damage_recorded()
+        active = await active_faults.review(store)
+        if adding and len(active) >= MAX_ACTIVE:
+            raise RefusedError(f"{MAX_ACTIVE} faults are active. Run: raidpoly simulate restore")
+        yield active
+
+
+def _entry_on(link: DiskLink, **fields: Any) -> Entry:
+    return active_faults.new_entry(node=link.row.node, disk=link.id, **fields)
+
+
+async def _disks_in_place(pool: Pool, targets: list[str]) -> list[DiskLink]:
+    named = disks_named(pool, targets)
+    served = await _require_consent(pool, (link.row.node for link in named))
+    links = [link for link in named if link.id in served]
+    if gone := [d for d in named if all(d.row.node != link.row.node for link in links)]:
+        raise RefusedError(f"Disk {gone[0].id} is gone already. Run: raidpoly simulate restore")
+    return links
+
+
+async def _require_consent(pool: Pool, nodes: Iterable[str]) -> set[str]:
+    """Returns the disks that those nodes have open."""
+    served: set[str] = set()
+    for name in sorted(set(nodes)):
+        try:
+            reply = await find_node(pool, name).call("faults", Empty(), Conditions, CALL_SECONDS)
+            served.update(reply.by_disk)
+        except NodeError as error:
+            if error.problem is not Problem.REFUSED:
+                raise UnavailableError(f"Node {name} is down ({error}). Start it first.") from None
+            raise RefusedError(
+                f"Node {name} refuses faults. Start it with --allow-faults; for a local cluster, "
+                "run: raidpoly down; raidpoly up --allow-faults"
+            ) from None
+    return served
+
+
+async def _ask(node: NodeLink | None, verb: str, message: object) -> None:
+    if node is None:
+        raise UnavailableError("That disk's node has never been seen. Start it first.")
+    try:
+        await node.call(verb, message, Empty, CALL_SECONDS)
+    except NodeError as error:
+        raise UnavailableError(f"Node {node.name} could not do it: {error}.") from None
+
+
+async def _kill(node: NodeLink) -> None:
+    """Returns once the process is gone, which the loss of an idle connection shows."""
+    witness = await node.peer.connect()
+    witness.expect(0)
+    await _ask(node, "faults/kill", Empty())
+    await asyncio.wait([witness.reply], timeout=CALL_SECONDS)
+    witness.abort()
+
+
+def _out_of_reach(pool: Pool, active: list[Entry]) -> set[str]:
+    """The pool takes seconds to notice a hung disk, so the active faults count too."""
+    down = {disk for disk, view in pool.view().items() if not view.counts}
+    return down | {e.fault.disk for e in active if e.fault.disk and e.fault.kind in _OUT_OF_REACH}
+
+
+async def _guard_disks(
+    store: Store, active: list[Entry], links: list[DiskLink], outcome: str
+) -> None:
+    victims = {link.id for link in links if link.row.membership is not Membership.REMOVED}
+    down = _out_of_reach(store.pool, active) | victims
+
+    def find_casualty(sql: Sql) -> Segment | None:
+        for layout, _, _ in segments.census(sql):
+            good = sum(i not in layout.owed and disk not in down for i, disk in layout.slots)
+            if not layout.record and victims.intersection(layout.disks) and good < layout.k:
+                return segments.page_with_layout(sql, layout, b"", 1)[0]
+        for damaged in {entry.name[:SEGMENT_ID_BYTES] for entry in active if entry.name}:
+            segment = segments.get(sql, damaged)
+            touched = segment and victims.intersection(segment.layout.disks)
+            if segment and touched and not _survives(segment, down, active):
+                return segment
+        return None
+
+    if casualty := await store.catalog.scan(find_casualty):
+        raise _too_much(f"{casualty.bucket}/{casualty.key}", outcome)
+
+
+def _survives(segment: Segment, down: set[str], entries: list[Entry]) -> bool:
+    layout = segment.layout
+    geometry = Geometry(layout.profile, segment.seal.size)
+    wrong: dict[int, Spans] = defaultdict(list)
+    for entry in entries:
+        if entry.name and entry.name.startswith(segment.id):
+            wrong[ShardName.parse(entry.name).position] += entry.spans
+    for index in layout.owed.difference(wrong):
+        wrong[index] = [(0, geometry.payload_bytes)]
+    erased = [index for index, disk in enumerate(layout.disks) if not disk or disk in down]
+    return recoverable(geometry, erased, wrong)
+
+
+def _too_much(name: str, outcome: str) -> RefusedError:
+    return RefusedError(
+        f"With the damage there is already, this fault would leave {name!r} {outcome}. "
+        "Run `raidpoly simulate restore` first, or add --force."
+    )

@@ -1,0 +1,4 @@
+"""Changes to the nodes, disks and profiles: whether they fit, making them, and their progress.
+
+It may import `repair` and what lies below that.
+"""

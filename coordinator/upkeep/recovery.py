@@ -1,0 +1,269 @@
+"""Rebuilds the catalog from the nodes. It deletes nothing from any disk."""
+
+import asyncio
+import contextlib
+from collections.abc import AsyncIterator, Collection
+
+from blake3 import blake3
+
+from coordinator.catalog.namespace import buckets
+from coordinator.catalog.storage import garbage, segments
+from coordinator.catalog.storage.records import Outbox
+from coordinator.catalog.storage.segments import Segment
+from coordinator.catalog.upkeep import audit_scope, losses, rebuild
+from coordinator.catalog.upkeep.audit_scope import Scope
+from coordinator.catalog.upkeep.rebuild import Found, Unplaced
+from coordinator.errors import CatalogDamagedError, RefusedError, UnavailableError
+from coordinator.objects.store import Store
+from coordinator.pool.catalog_trust import marks_of
+from coordinator.topology.disks import Membership
+from coordinator.topology.layout import Layout
+from coordinator.upkeep.audit.catalog_comparison import unknown_to_catalog, unknown_to_disks
+from raidpoly.batching import batched
+from raidpoly.protocol.messages import CorrectId, Empty, NodeError
+from raidpoly.protocol.reports.recovery import RecoverReport, Unsaved
+from raidpoly.recovery.encodings import Encoding, encodings_of
+from raidpoly.recovery.survey import Current, Survey
+from raidpoly.shards.encoder import UNKNOWN_ROOT, Seal, encode_segment
+from raidpoly.shards.marker import is_misspelt
+from raidpoly.shards.names import is_record
+from raidpoly.shards.profile import Profile
+from raidpoly.shards.reader import UnreadableError
+from raidpoly.shards.records import BucketRecord, Extent, ObjectRecord, subject
+
+BATCH_SEGMENTS = 64
+MAX_LISTED = 10_000
+
+
+async def recover(store: Store, report: RecoverReport) -> None:
+    pool, catalog = store.pool, store.catalog
+    if pool.recovering:
+        raise RefusedError("A recovery is running already. Wait for it to end.")
+    pool.recovering = True
+    try:
+        with contextlib.suppress(CatalogDamagedError):
+            await catalog.verify()
+        await catalog.write(lambda _: None)  # Damage that was just found is set aside first.
+        pool.recheck_marks()
+        await pool.refresh()
+        if not any(link.online for link in pool.disks.values()):
+            raise UnavailableError("No disk is online. Start the nodes, and recover again.")
+        report.needed = await _is_known_to_be_needed(store) or await _disagrees(store, report)
+        if report.needed:
+            await catalog.outwait_others()
+            await catalog.write(rebuild.require_sole_coordinator)
+            await _rebuild(store, report)
+            await pool.refresh()
+            await pool.recount()
+    finally:
+        pool.recovering = False
+
+
+async def _is_known_to_be_needed(store: Store) -> bool:
+    """Also when an earlier recovery lacked disks, which may be back now."""
+    return bool(
+        store.pool.outdated_by
+        or any(len(layout.slots) < layout.k for layout, *_ in await store.pool.recount())
+        or await store.catalog.read(garbage.any_kept)
+    )
+
+
+async def _disagrees(store: Store, report: RecoverReport) -> bool:
+    """Whether the disks know better. A rebuild would lose what only the catalog has."""
+    written = await store.catalog.read(audit_scope.written_so_far)
+    async with _surveyed(store, report) as survey:
+        async for _ in unknown_to_catalog(store, survey, Scope()):
+            return True
+        async for item in unknown_to_disks(store, survey, Scope(), written):
+            reason = f"{item.detail}; write it again with: raidpoly audit --repair"
+            _note_unsaved(report, Unsaved(bucket=item.bucket, key=item.key, reason=reason))
+        profiles = [bucket.profile for bucket in await store.catalog.read(buckets.list_all)]
+        _conclude(store, survey, report, profiles, silent=set())
+    return False
+
+
+async def _rebuild(store: Store, report: RecoverReport) -> None:
+    catalog = store.catalog
+    distrust = catalog.distrust
+    await catalog.stop_serving()
+    async with _surveyed(store, report) as survey:
+        if not (corrected := await _correct_misspelt_disks(store, survey)):
+            await _Rebuild(store, survey, report).run()
+    if corrected:
+        async with _surveyed(store, report) as survey:
+            await _Rebuild(store, survey, report).run()
+    if distrust and distrust.kept_file:
+        report.warnings.append(f"The old catalog is kept as {distrust.kept_file}.")
+    if distrust and (distrust.state == "damaged" or distrust.kept_file):
+        report.warnings.append(
+            "The access keys that could be read were kept. One that was made or revoked just "
+            "before the damage may need that again. See: raidpoly key list"
+        )
+
+
+async def _correct_misspelt_disks(store: Store, survey: Survey) -> bool:
+    """The lost catalog would have known a disk whose format-1 marker has a bad digit."""
+    recorded = {member.disk for member in survey.cluster.members} if survey.cluster else set()
+    corrected = []
+    for disk in survey.disks.keys() - recorded:
+        for known in recorded - survey.disks.keys():
+            if is_misspelt(disk, known):
+                with contextlib.suppress(NodeError):
+                    await store.pool.disks[disk].call("correctid", CorrectId(known), Empty)
+                    corrected.append(disk)
+    if corrected:
+        await store.pool.refresh()  # So that no status with the old id is still on its way.
+        await store.catalog.write(rebuild.forget_disks, corrected)
+        await store.pool.refresh()
+    return bool(corrected)
+
+
+@contextlib.asynccontextmanager
+async def _surveyed(store: Store, report: RecoverReport) -> AsyncIterator[Survey]:
+    def count_record() -> None:
+        report.records_read += 1
+
+    online = [link for link in store.pool.disks.values() if link.online]
+    report.disks, report.records_read = len(online), 0
+    with contextlib.closing(Survey(online)) as survey:
+        await survey.take(count_record)
+        yield survey
+
+
+def _note_unsaved(report: RecoverReport, unsaved: Unsaved) -> None:
+    report.unsaved_objects += 1
+    if len(report.unsaved) < MAX_LISTED:
+        report.unsaved.append(unsaved)
+
+
+def _conclude(
+    store: Store,
+    survey: Survey,
+    report: RecoverReport,
+    profiles: Collection[Profile],
+    silent: set[str],
+) -> bool:
+    """Say how much was read. Returns whether even a degraded write must have been seen."""
+    report.warnings += filter(None, [*survey.problems, survey.newer_format])
+    members = [d for d in store.pool.disks.values() if d.row.membership is not Membership.REMOVED]
+    report.missing_disks = [d.describe("missing") for d in members if d.id not in survey.disks]
+    profiles = profiles or [
+        Profile.parse(report.profile) if report.profile else store.default_profile
+    ]
+    # Without the cluster's record, only the profiles say how many disks there must be.
+    unknown = 0 if survey.cluster else max(profile.n for profile in profiles) - len(members)
+    missing = len(report.missing_disks) + max(0, unknown)
+    absent = missing + len(survey.doubtful_disks)
+    fewest_copies = min(profile.record_quorum for profile in profiles)
+    report.unreadable_records = survey.unreadable_records(missing, fewest_copies)
+    report.conclusive = absent <= min(profile.m for profile in profiles)
+    saw_every_record = absent + len(silent) < fewest_copies
+    if report.conclusive and not saw_every_record:
+        report.warnings.append(
+            "A write that was made while other disks were down may lie on the absent ones alone."
+        )
+    return saw_every_record
+
+
+class _Rebuild:
+    def __init__(self, store: Store, survey: Survey, report: RecoverReport) -> None:
+        self._catalog = store.catalog
+        self._store = store
+        self._pool = store.pool
+        self._default_profile = store.default_profile
+        self._survey = survey
+        self._report = report
+        self._profiles: dict[str, Profile] = {}
+        self._downloads = asyncio.Semaphore(4)
+
+    async def run(self) -> None:
+        survey, report, catalog = self._survey, self._report, self._catalog
+        answers = await marks_of(self._pool.disks[disk] for disk in survey.disks)
+        marks = [mark for marks in answers.values() for mark in marks]
+        highest = max([survey.highest_sequence, *(mark.sequence for mark in marks)])
+        await catalog.start_over()
+        await catalog.write(rebuild.begin, highest)
+        recorded = survey.cluster.members if survey.cluster else []
+        await catalog.write(rebuild.enter_members, recorded, survey.disks)
+        await self._pool.sync()
+        for batch in batched(survey.current(), BATCH_SEGMENTS):
+            await self._enter(batch)
+        for shards in batched(survey.segments(), BATCH_SEGMENTS):
+            judged = [Unplaced(id_, listed, survey.is_live(id_)) for id_, listed in shards]
+            report.unclaimed_segments += sum(
+                item.live is None and not is_record(item.segment) for item in judged
+            )
+            await catalog.write(rebuild.account_for, judged)
+        report.buckets = len(await catalog.read(buckets.list_all))
+        report.profile = survey.cluster.profile if survey.cluster else None
+        silent = survey.disks.keys() - answers.keys()
+        saw_all = _conclude(self._store, survey, report, self._profiles.values(), silent)
+        await catalog.write(rebuild.finish, marks, saw_every_record=saw_all)
+
+    async def _enter(self, batch: list[Current]) -> None:
+        for current in batch:
+            if isinstance(current.record, BucketRecord):
+                self._profiles[current.record.bucket] = Profile.parse(current.record.profile)
+        found = await asyncio.gather(*map(self._locate, batch))
+        # A bucket whose own record is lost gets a new one, which repair then writes.
+        outbox = Outbox(lambda profile, _: Layout.on(1, [None] * profile.n, record=True))
+        await self._catalog.write(rebuild.enter, outbox, found)
+        for writer, record_id in outbox.ids:
+            writer.settle(record_id)
+        for current, _, data in found:
+            if isinstance(current.record, ObjectRecord):
+                await self._tally(current.record, data)
+
+    async def _tally(self, record: ObjectRecord, data: list[Segment]) -> None:
+        report = self._report
+        short = [s for s in data if len(s.layout.slots) < s.layout.k or not s.seal.root]
+        if not short:
+            report.objects += 1
+            report.size_bytes += record.size
+            return
+        reason = "too few of its shards were found; bring more disks back, and recover again"
+        _note_unsaved(report, Unsaved(bucket=record.bucket, key=record.key, reason=reason))
+        await asyncio.gather(
+            *(self._catalog.write(losses.put, s.id, [(0, s.seal.size)], reason) for s in short)
+        )
+
+    async def _locate(self, current: Current) -> Found:
+        record = current.record
+        extents = record.extents if isinstance(record, ObjectRecord) else []
+        data = [await self._locate_data(extent, *subject(record)) for extent in extents]
+        copies = self._survey.copies(current.segment)
+        if data:
+            # Where a move left two sets of copies, the one beside the data is preferred.
+            beside = segments.shards_of(current.segment, data[0].layout.for_record)
+            copies.sort(key=lambda copy: (copy[0], copy[1].id) not in beside)
+        extent = Extent(current.segment, len(current.content), blake3(current.content).digest())
+        best, *_ = await encodings_of(extent, copies)
+        seal, _ = encode_segment(current.segment, best.profile, current.content)
+        layout = _layout(best, seal.root, record=True)
+        return Found(
+            current, Segment(seal, layout, *subject(record), data[0].id if data else None), data
+        )
+
+    async def _locate_data(self, extent: Extent, bucket: str, key: str) -> Segment:
+        found = await encodings_of(extent, self._survey.copies(extent.segment))
+        profile = self._profiles.get(bucket, self._default_profile)
+        best, root = found[0] if found else Encoding(extent, profile, {}, {}), UNKNOWN_ROOT
+        for encoding in found:
+            with contextlib.suppress(UnreadableError):
+                best, root = encoding, await self._true_root(encoding)
+                break
+        seal = Seal(extent.segment, extent.size, extent.digest, root)
+        return Segment(seal, _layout(best, root, record=False), bucket, key)
+
+    async def _true_root(self, encoding: Encoding) -> bytes:
+        """Footers that all agree are believed. Otherwise the content is downloaded and decides."""
+        if len(encoding.claims) == 1 and len(encoding.roots) >= max(2, encoding.profile.k):
+            return encoding.claims[0]
+        async with self._downloads:
+            return await encoding.verify()
+
+
+def _layout(encoding: Encoding, root: bytes, *, record: bool) -> Layout:
+    disks = [d.id if (d := encoding.disks.get(i)) else None for i in range(encoding.profile.n)]
+    good = [index for index, claim in encoding.roots.items() if claim == root]
+    return Layout.on(encoding.profile.k, disks, record=record).holding_only(good)

@@ -1,0 +1,164 @@
+"""A service's port: TLS, probes, metrics, request ids, and draining on the way out."""
+
+import asyncio
+import contextlib
+import hmac
+import itertools
+import logging
+import secrets
+import time
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
+
+from aiohttp import web
+
+from raidpoly.errors import RaidpolyError
+from raidpoly.service import metrics
+from raidpoly.service.logs import request_id
+from raidpoly.service.metrics import Metric
+from raidpoly.service.settings import ServiceSettings
+from raidpoly.service.tls import server_context
+
+log = logging.getLogger(__name__)
+
+Handler = Callable[[web.BaseRequest], Awaitable[web.StreamResponse]]
+Measure = Callable[[], Awaitable[Iterable[Metric]]]
+IsHosted = Callable[[web.BaseRequest], object]
+"""True of a request whose host names a bucket: its whole path is a key, and never a probe."""
+
+LIVE_PATH, READY_PATH, METRICS_PATH = "/_live", "/_ready", "/_metrics"
+_PROBE_PATHS = LIVE_PATH, READY_PATH, METRICS_PATH
+# For the last replies to leave, and for requests that outstayed the drain to clean up.
+CLOSING_SECONDS = 0.5
+# As in nginx: the connection ended before the reply did.
+BROKEN_OFF = 499
+MAX_FAILURES_LOGGED_PER_SECOND = 20
+
+
+class _Front:
+    def __init__(
+        self,
+        handler: Handler,
+        token: str,
+        is_ready: Callable[[], bool],
+        measure: Measure,
+        is_hosted: IsHosted,
+    ) -> None:
+        self.draining = False
+        self.active = 0
+        self._is_hosted = is_hosted
+        self._handler = handler
+        self._token = token
+        self._is_ready = is_ready
+        self._measure = measure
+        self._traffic = metrics.Traffic()
+        self._numbers = itertools.count(secrets.randbits(63))
+        self._failures = (0, 0)  # A second, and how many there were in it.
+
+    async def handle(self, request: web.BaseRequest) -> web.StreamResponse:
+        if request.raw_path.startswith(_PROBE_PATHS) and not self._is_hosted(request):
+            return await self._probe(request)
+        request_id.set(f"{next(self._numbers):016X}")
+        started, status = time.monotonic(), BROKEN_OFF
+        self.active += 1
+        try:
+            response = await self._handler(request)
+            status = response.status
+            if self.draining:
+                response.force_close()
+            return response
+        except web.HTTPException as reply:
+            status = reply.status
+            raise
+        except ConnectionError:
+            raise
+        except Exception:
+            status = 500
+            raise
+        finally:
+            self.active -= 1
+            seconds = time.monotonic() - started
+            self._traffic.count(request.method, status, seconds)
+            if log.isEnabledFor(logging.DEBUG) or (status >= 500 and self._may_log_failure()):
+                _log_request(request, status, seconds)
+
+    def _may_log_failure(self) -> bool:
+        """An overloaded service must not spend what it has left on its log."""
+        now, (second, count) = int(time.monotonic()), self._failures
+        self._failures = now, count + 1 if now == second else 1
+        return self._failures[1] <= MAX_FAILURES_LOGGED_PER_SECOND
+
+    async def _probe(self, request: web.BaseRequest) -> web.Response:
+        if request.path == METRICS_PATH:
+            return await self._scrape(request)
+        if request.path not in (LIVE_PATH, READY_PATH):
+            return web.Response(status=404)
+        fine = request.path == LIVE_PATH or self._ready()
+        return web.Response(status=200 if fine else 503, text="yes\n" if fine else "no\n")
+
+    def _ready(self) -> bool:
+        return not self.draining and self._is_ready()
+
+    async def _scrape(self, request: web.BaseRequest) -> web.Response:
+        offered = request.headers.get("Authorization", "").encode(errors="replace")
+        if not self._token or not hmac.compare_digest(offered, f"Bearer {self._token}".encode()):
+            return web.Response(
+                status=401,
+                headers={"WWW-Authenticate": "Bearer"},
+                text="Set metrics_token, and send it as: Authorization: Bearer TOKEN\n",
+            )
+        own = [
+            Metric("ready", "1 while the readiness route says yes.", self._ready()),
+            Metric("requests_active", "Requests under way.", self.active),
+        ]
+        body = metrics.render(self._traffic, [*own, *await self._measure()])
+        return web.Response(body=body, headers={"Content-Type": metrics.CONTENT_TYPE})
+
+
+def _log_request(request: web.BaseRequest, status: int, seconds: float) -> None:
+    fields = {
+        "method": request.method,
+        "path": request.raw_path.partition("?")[0],  # A query may hold a presigned signature.
+        "status": status,
+        "seconds": round(seconds, 4),
+        "client": request.remote,
+    }
+    level = logging.WARNING if status >= 500 else logging.DEBUG
+    log.log(level, "request", extra={"fields": fields})
+
+
+@contextlib.asynccontextmanager
+async def listen(
+    server: web.Server,
+    settings: ServiceSettings,
+    is_ready: Callable[[], bool],
+    measure: Measure,
+    is_hosted: IsHosted = lambda _: False,
+) -> AsyncIterator[str]:
+    """Serve, yielding the URL. On the way out, requests under way get time to finish."""
+    host, port, tls = settings.host, settings.port, server_context(settings)
+    front = _Front(server.request_handler, settings.metrics_token, is_ready, measure, is_hosted)
+    server.request_handler = front.handle
+    runner = web.ServerRunner(server, shutdown_timeout=CLOSING_SECONDS)
+    await runner.setup()
+    try:
+        site = web.TCPSite(runner, host, port, backlog=1024, ssl_context=tls)
+        try:
+            await site.start()
+        except (OSError, UnicodeError) as error:
+            raise RaidpolyError(
+                f"Cannot listen on {host} port {port}: {getattr(error, 'strerror', error)}. "
+                "Choose another --host or --port."
+            ) from None
+        address = f"[{host}]" if ":" in host else host
+        yield f"{'https' if tls else 'http'}://{address}:{runner.addresses[0][1]}"
+        front.draining = True
+        await asyncio.sleep(settings.shutdown_delay_seconds)
+        await site.stop()
+        # aiohttp's own shutdown stops reading request bodies, so uploads must end before it.
+        deadline = time.monotonic() + settings.shutdown_seconds
+        while front.active and time.monotonic() < deadline:
+            await asyncio.sleep(0.02)
+        if front.active:
+            log.warning("breaking off %d requests that outlasted shutdown_seconds", front.active)
+    finally:
+        await runner.cleanup()
