@@ -52,7 +52,7 @@ def record(folder):
     subprocess.run(build, check=True)
     added = {"LD_PRELOAD": str(shim), "POWER_LOSS_ROOT": str(root), "POWER_LOSS_LOG": str(log)}
     scenario = [sys.executable, "-m", "tests.power_loss.scenario", root]
-    subprocess.run(scenario, env=os.environ | added, cwd=HERE.parents[2], check=True)
+    subprocess.run(scenario, env=os.environ | added, cwd=HERE.parents[1], check=True)
     return Recording(root, read_steps(log.read_bytes()))
 
 

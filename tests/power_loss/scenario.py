@@ -11,6 +11,7 @@ from blake3 import blake3
 
 from coordinator.catalog.namespace import uploads
 from coordinator.catalog.storage import segments
+from raidpoly import ballast
 from raidpoly.shards.records import Attributes
 from tests.disasters import _assemble
 from tests.rig import BUCKET, KIB, Rig, noise
@@ -76,4 +77,5 @@ async def main(root):
 
 
 if __name__ == "__main__":
+    ballast.BALLAST_BYTES = 4 * KIB  # Every cut would tear all of it, sector by sector.
     asyncio.run(main(sys.argv[1]))
