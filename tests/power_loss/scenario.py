@@ -11,7 +11,7 @@ from blake3 import blake3
 
 from coordinator.catalog.namespace import uploads
 from coordinator.catalog.storage import segments
-from raidpoly import ballast
+from raidpoly.filesystem import ballast
 from raidpoly.shards.records import Attributes
 from tests.disasters import _assemble
 from tests.rig import BUCKET, KIB, Rig, noise

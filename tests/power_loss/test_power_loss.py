@@ -9,7 +9,7 @@ from tests.power_loss.replay import check_all, check_files, cuts, record
 @pytest.fixture(autouse=True)
 def small_ballast(monkeypatch):
     """Each cut starts a coordinator, which would lay all of it."""
-    monkeypatch.setattr("raidpoly.ballast.BALLAST_BYTES", 4096)
+    monkeypatch.setattr("raidpoly.filesystem.ballast.BALLAST_BYTES", 4096)
 
 
 @pytest.fixture(scope="module")
