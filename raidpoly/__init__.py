@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 # name: the module that defines it, loaded on first use so that `import raidpoly` is instant
 _EXPORTS = {
     "AccessDeniedError": "client.errors",
-    "AuditReport": "reports.audit",
+    "AuditReport": "protocol.reports.audit",
     "Client": "client.client",
     "Codec": "codec",
     "Correction": "codec",

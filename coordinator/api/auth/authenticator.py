@@ -19,7 +19,7 @@ from raidpoly.protocol.signing import ALGORITHM, hash_payload
 _ACCESS_KEY = re.compile("[!-~]{1,128}")
 
 
-class DiskCalls(NamedTuple):
+class Requester(NamedTuple):
     identity: Identity
     payload_hash: str
     """What the signature says of the body. Whoever reads the body checks it."""
@@ -76,10 +76,10 @@ class Authenticator:
             {"AWSAccessKeyId": access_key},
         )
 
-    async def authenticate(self, message: Message) -> DiskCalls:
+    async def authenticate(self, message: Message) -> Requester:
         claim = read_claim(message, time.time())
         identity, secret_key = await self.find(claim.access_key)
-        return DiskCalls(identity, claim.payload_hash, claim.verify(secret_key))
+        return Requester(identity, claim.payload_hash, claim.verify(secret_key))
 
     async def authenticate_with_body(
         self, request: web.BaseRequest, limit_bytes: int

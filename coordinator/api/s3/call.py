@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from aiohttp import web
 
 from coordinator.api import pacing
-from coordinator.api.auth.authenticator import DiskCalls
+from coordinator.api.auth.authenticator import Requester
 from coordinator.api.s3.admission import Ticket
 from coordinator.api.s3.documents import Markup, element
 from coordinator.api.s3.errors import invalid_argument
@@ -24,7 +24,7 @@ class Call:
     cluster: Cluster
     request: web.BaseRequest
     id: str
-    caller: DiskCalls
+    caller: Requester
     bucket: str
     key: str
     query: dict[str, str]
