@@ -1,5 +1,11 @@
 """Counts as they are written in messages."""
 
+# Its shards may be the last good ones of something that has been damaged since.
+HOLDS_A_REMOVED_DISK = (
+    "holds a removed disk. Give another, empty directory, and keep these files until "
+    "`raidpoly audit --deep` is clean and no object is missing."
+)
+
 
 def inflect(count: int, noun: str, plural: str = "") -> str:
     return noun if count == 1 else plural or f"{noun}s"

@@ -10,7 +10,6 @@ import itertools
 import logging
 import os
 import random
-import shutil
 import signal
 import threading
 from collections import defaultdict
@@ -19,11 +18,19 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
+from nodes.api import file_faults
 from nodes.api.server import Node
 from nodes.disk.disk import Disk
 from nodes.disk.shard_files import Draft
 from nodes.disk.stored_shard import StoredShard
-from raidpoly.protocol.fault_messages import Conditions, Damage, SetCondition, Wipe
+from raidpoly.protocol.fault_messages import (
+    Conditions,
+    Corrupt,
+    Corrupted,
+    Damage,
+    OnDisk,
+    SetCondition,
+)
 from raidpoly.protocol.messages import DiskStatus, Empty, Mark, NodeError, Problem
 from raidpoly.protocol.reports.simulate import ConditionKind
 from raidpoly.shards.directory import shard_path
@@ -64,13 +71,14 @@ class FaultyDisk(Disk):
         with self._changed:
             self.conditions.clear()
             self._changed.notify_all()
-            self._changed.wait_for(lambda: not self._operations, DRAIN_SECONDS)
+        self._drain()
         self.close()
-        for entry in self.root.iterdir():
-            if entry.is_symlink() or not entry.is_dir():
-                entry.unlink(missing_ok=True)
-            elif entry.name != "lost+found":
-                shutil.rmtree(entry, ignore_errors=True)
+        file_faults.erase(self.root, spared=("lost+found",))
+
+    def roll_back(self) -> None:
+        """Once it is closed."""
+        self._drain()
+        file_faults.put_copy_back(self.root)
 
     def damage(self, message: Damage) -> None:
         # The lock keeps a shard that is being deleted from being put back.
@@ -106,6 +114,18 @@ class FaultyDisk(Disk):
         self._fail_if_dead()
         super()._read_through()
 
+    def _write_through(self) -> None:
+        self._fail_unless_writable()
+        super()._write_through()
+
+    def _require_writable(self) -> None:
+        self._fail_unless_writable()
+        super()._require_writable()
+
+    def has_gaps(self) -> bool:
+        self._fail_if_dead()
+        return super().has_gaps()
+
     def write_small(self, shards: list[tuple[bytes, bytes]], marks: list[Mark]) -> None:
         with self._operation():
             super().write_small(shards, marks)
@@ -116,11 +136,13 @@ class FaultyDisk(Disk):
 
     def append(self, draft: Draft, piece: bytes) -> None:
         with self._operation():
+            self._fail_unless_writable()
             self._require_space()
             super().append(draft, piece)
 
     def commit(self, draft: Draft, name: bytes) -> None:
         with self._operation():
+            self._fail_unless_writable()
             super().commit(draft, name)
 
     def open(self, name: bytes, *, uncached: bool = False) -> StoredShard:
@@ -182,6 +204,15 @@ class FaultyDisk(Disk):
         if "fail" in self.conditions:
             raise OSError(errno.EIO, os.strerror(errno.EIO))
 
+    def _fail_unless_writable(self) -> None:
+        self._fail_if_dead()
+        if "read-only" in self.conditions:
+            raise OSError(errno.EROFS, os.strerror(errno.EROFS))
+
+    def _drain(self) -> None:
+        with self._changed:
+            self._changed.wait_for(lambda: not self._operations, DRAIN_SECONDS)
+
     def _content(self, name: bytes) -> bytes:
         with contextlib.closing(self.open(name)) as shard:
             return shard.read(0, shard.size)
@@ -225,28 +256,73 @@ def faulty_node(name: str, cluster: str, secret: str) -> Node:
     by_path: defaultdict[Path, dict[ConditionKind, float]] = defaultdict(dict)
     node = Node(name, cluster, secret, lambda path, id_: FaultyDisk(path, id_, by_path[path]))
 
-    def find(disk_id: str) -> FaultyDisk:
+    async def reopened() -> None:
+        """A disk that works again is closed for a moment, and must not pass for gone."""
+        await asyncio.gather(
+            *(
+                directory.status()
+                for directory in node.directories.values()
+                if directory.disk is None
+            )
+        )
+
+    async def find(disk_id: str) -> FaultyDisk:
+        await reopened()
         disk = node.find(disk_id)[1]
         assert isinstance(disk, FaultyDisk)
         return disk
 
     async def conditions(_: Empty) -> Conditions:
-        disks = (directory.disk for directory in node.directories.values())
-        return Conditions({d.id: list(d.conditions) for d in disks if isinstance(d, FaultyDisk)})
+        await reopened()
+        disks = [
+            directory.disk
+            for directory in node.directories.values()
+            if isinstance(directory.disk, FaultyDisk)
+        ]
+        copied = [disk.id for disk in disks if file_faults.has_copy(disk.root)]
+        return Conditions({disk.id: list(disk.conditions) for disk in disks}, copied)
 
     async def set_condition(message: SetCondition) -> Empty:
-        find(message.disk).set_condition(message)
+        (await find(message.disk)).set_condition(message)
         change = "begins" if message.active else "ends"
         log.warning("simulated fault on disk %s %s: %s", message.disk, change, message.kind)
         return Empty()
 
     async def damage(message: Damage) -> Empty:
-        await asyncio.to_thread(find(message.disk).damage, message)
+        await asyncio.to_thread((await find(message.disk)).damage, message)
         log.warning("simulated fault in shard %s: %s", ShardName.parse(message.name), message.kind)
         return Empty()
 
-    async def wipe(message: Wipe) -> Empty:
-        await asyncio.to_thread(find(message.disk).wipe)
+    async def corrupt(message: Corrupt) -> Corrupted:
+        root = (await find(message.disk)).root
+        file, damaged_bytes = await asyncio.to_thread(
+            file_faults.corrupt, root, message.file, message.harm, message.seed
+        )
+        log.warning("simulated fault on disk %s: %s in %r", message.disk, message.harm, file)
+        return Corrupted(file, damaged_bytes)
+
+    async def copy(message: OnDisk) -> Empty:
+        await asyncio.to_thread(file_faults.take_copy, (await find(message.disk)).root)
+        return Empty()
+
+    async def discard_copy(message: OnDisk) -> Empty:
+        await asyncio.to_thread(file_faults.discard_copy, (await find(message.disk)).root)
+        return Empty()
+
+    async def roll_back(message: OnDisk) -> Empty:
+        disk = await find(message.disk)
+        directory = node.directories[disk.root]
+        try:
+            await directory.release()
+            await asyncio.to_thread(disk.roll_back)
+        finally:
+            directory.take_back()
+        await reopened()
+        log.warning("simulated fault on disk %s: rollback", message.disk)
+        return Empty()
+
+    async def wipe(message: OnDisk) -> Empty:
+        await asyncio.to_thread((await find(message.disk)).wipe)
         log.warning("simulated fault on disk %s: wipe", message.disk)
         return Empty()
 
@@ -259,6 +335,10 @@ def faulty_node(name: str, cluster: str, secret: str) -> Node:
     node.on_node("faults", Empty, conditions)
     node.on_node("faults/condition", SetCondition, set_condition)
     node.on_node("faults/damage", Damage, damage)
-    node.on_node("faults/wipe", Wipe, wipe)
+    node.on_node("faults/corrupt", Corrupt, corrupt)
+    node.on_node("faults/copy", OnDisk, copy)
+    node.on_node("faults/discard-copy", OnDisk, discard_copy)
+    node.on_node("faults/rollback", OnDisk, roll_back)
+    node.on_node("faults/wipe", OnDisk, wipe)
     node.on_node("faults/kill", Empty, kill)
     return node

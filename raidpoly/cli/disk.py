@@ -109,9 +109,9 @@ def replace(
 ) -> None:
     """Put a new disk in an old one's place. Exits 0 when protection is whole.
 
-    With no DIR, the disk's own directory must have been wiped, or its drive swapped: it is
-    formatted and rebuilt. With an empty DIR, a dead disk is rebuilt there, and a working one is
-    drained first.
+    With no DIR, a new, empty drive must be mounted in the disk's place: it is formatted and
+    rebuilt. With an empty DIR, a dead disk is rebuilt there, and a working one is drained first.
+    Erase nothing on the old drive until this has succeeded.
     """
     old, cluster = _find(admin, name), local_cluster(admin)
     if cluster and node is None and old.membership != "removed" and is_local(cluster, admin, old):

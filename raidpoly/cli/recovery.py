@@ -127,7 +127,7 @@ def _print_recovery(report: RecoverReport) -> None:
         echo("The disks hold nothing newer than the catalog, so it was left alone.")
         _print_losses(report)
     for disk in report.missing_disks:
-        warn(f"{disk}. Bring it back, or run: raidpoly disk replace")
+        warn(f"{disk}. Bring it back, or run: raidpoly disk replace DISK NEW_DIR")
 
 
 def _metadata(record: ObjectRecord) -> RescuedObject:

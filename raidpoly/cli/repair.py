@@ -65,7 +65,7 @@ def print_repair(report: RepairReport) -> None:
         echo(paint(left, "yellow", bold=True))
         if report.last_error:
             echo(safe(report.last_error))
-        echo("Bring offline disks back, or run: raidpoly disk replace")
+        echo("Bring offline disks back, or run: raidpoly disk replace DISK NEW_DIR")
     elif report.disk_errors:
         echo("Check those disks, and repair again. See: raidpoly status")
     else:

@@ -88,7 +88,7 @@ def enter_disk(home: Home, config: Config, directory: str | Path, node: str | No
     if known := next((disk for disk in config.disks if disk.path == str(path)), None):
         raise HomeError(
             f"{path} is already the directory of disk {known.id}. "
-            "If that disk is dead, run: raidpoly disk replace"
+            f"If that disk is dead, run: raidpoly disk replace {known.id} NEW_DIR"
         )
     _require_apart(home, [path, *(Path(disk.path) for disk in config.disks)])
     marker = read_marker(path) or format_disk(path, config.cluster_id)

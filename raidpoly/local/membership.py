@@ -10,6 +10,7 @@ from raidpoly.protocol.reports.jobs import Job
 from raidpoly.protocol.reports.members import RetireReport
 from raidpoly.protocol.reports.status import Disk, Node
 from raidpoly.shards.marker import read_marker
+from raidpoly.wording import HOLDS_A_REMOVED_DISK
 
 
 def take_in(cluster: LocalCluster, admin: Admin, directory: str) -> LocalDisk:
@@ -20,7 +21,7 @@ def take_in(cluster: LocalCluster, admin: Admin, directory: str) -> LocalDisk:
         listed = admin.get("disks", list[Disk], removed=True)
         known = next((disk for disk in listed if disk.id == marker.disk), None)
         if known and known.membership == "removed":
-            raise HomeError(f"{path} holds a removed disk. Empty the directory to use it again.")
+            raise HomeError(f"{path} {HOLDS_A_REMOVED_DISK}")
         if known and known.state != "offline":
             raise HomeError(f"{path} holds a copy of disk {known.id}. Give an empty directory.")
         if moved := next((disk for disk in cluster.disks if disk.id == marker.disk), None):

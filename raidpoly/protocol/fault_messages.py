@@ -3,7 +3,11 @@
 POST /v1/faults                     Empty -> Conditions
 POST /v1/faults/condition           SetCondition -> Empty
 POST /v1/faults/damage              Damage -> Empty
-POST /v1/faults/wipe                Wipe -> Empty
+POST /v1/faults/corrupt             Corrupt -> Corrupted
+POST /v1/faults/copy                OnDisk -> Empty
+POST /v1/faults/discard-copy        OnDisk -> Empty
+POST /v1/faults/rollback            OnDisk -> Empty
+POST /v1/faults/wipe                OnDisk -> Empty
 POST /v1/faults/kill                Empty -> Empty
 """
 
@@ -12,7 +16,7 @@ from typing import Annotated
 from msgspec import Meta, Struct
 
 from raidpoly.protocol.messages import Count, Label, Name
-from raidpoly.protocol.reports.simulate import ConditionKind, DamageKind
+from raidpoly.protocol.reports.simulate import ConditionKind, DamageKind, Harm
 
 MAX_DELAY_SECONDS = 60.0
 MAX_SPANS = 4096
@@ -21,6 +25,8 @@ Delay = Annotated[float, Meta(ge=0, le=MAX_DELAY_SECONDS)]
 
 class Conditions(Struct, frozen=True):
     by_disk: dict[str, list[ConditionKind]]
+    copied: list[str] = []
+    """The disks that have a copy to be rolled back to."""
 
 
 class SetCondition(Struct, frozen=True):
@@ -39,5 +45,18 @@ class Damage(Struct, frozen=True):
     seed: Count
 
 
-class Wipe(Struct, frozen=True):
+class Corrupt(Struct, frozen=True):
+    disk: Label
+    file: str | None
+    """None for one at random."""
+    harm: Harm
+    seed: Count
+
+
+class Corrupted(Struct, frozen=True):
+    file: str
+    damaged_bytes: int
+
+
+class OnDisk(Struct, frozen=True):
     disk: Label

@@ -1,6 +1,7 @@
 """Carries out a drill's schedule, through the same routes as `raidpoly simulate`."""
 
 import asyncio
+import contextlib
 import random
 from collections.abc import Callable
 from typing import Any
@@ -19,6 +20,10 @@ from raidpoly.simulation.workload import BUCKET, COLD_KEYS, MAX_OBJECT_BYTES, Wo
 OUTAGE_SECONDS = 0.4
 RUINED_KEY = "ruined"
 LOOK_SECONDS = 0.02
+# The clients write for this long between a disk's copy and its rollback.
+COPY_AGE_SECONDS = 0.3
+CORRUPTED_FILES = 3
+DESTRUCTIVE = ("wipe", "rollback", "corrupt")
 
 
 class FaultRunner:
@@ -38,7 +43,8 @@ class FaultRunner:
         self._workload = workload
         self._report = report
         self._note = note
-        self._last_wipe = 0.0
+        self._last_loss = 0.0
+        self._unaudited: set[str] = set()
 
     async def run(self, schedule: list[Step]) -> None:
         """Steps that fall behind are late, never skipped."""
@@ -80,18 +86,32 @@ class FaultRunner:
         return "the coordinator is back"
 
     async def _lasting(self, kind: str, node: str, chance: random.Random) -> str:
-        if kind == "wipe":
+        if kind == "rollback":
+            await self._inject("fault", kind="copy", targets=[node])
+            await asyncio.sleep(COPY_AGE_SECONDS)
+        if kind in DESTRUCTIVE:
             # The guard sees committed segments only, and an upload is sure to survive one loss.
             writing = self._workload.writing
-            while min(writing.values(), default=self._last_wipe + 1) <= self._last_wipe:
+            while min(writing.values(), default=self._last_loss + 1) <= self._last_loss:
                 await asyncio.sleep(LOOK_SECONDS)
         delay = chance.choice([0.05, 0.3, 0.5])
-        faults = await self._inject("fault", kind=kind, targets=[node], delay_seconds=delay)
-        if kind == "wipe":
-            self._last_wipe = self._workload.now()
+        if kind == "corrupt":
+            faults = await self._inject("corrupt", targets=[node], seed=chance.getrandbits(62))
+            for _ in range(CORRUPTED_FILES - 1):
+                # The guard has given up the whole disk already.
+                with contextlib.suppress(RequestError):
+                    faults += await self._inject(
+                        "corrupt", targets=[node], seed=chance.getrandbits(62), force=True
+                    )
+        else:
+            faults = await self._inject("fault", kind=kind, targets=[node], delay_seconds=delay)
+        if kind in DESTRUCTIVE:
+            self._last_loss = self._workload.now()
+        if kind in ("rollback", "corrupt"):
+            self._unaudited.add(node)
         elif kind == "kill":
             self.killed.add(node)
-        return faults[0].describe()
+        return "; ".join(fault.describe() for fault in faults)
 
     async def _damage(self, kind: str, chance: random.Random) -> str:
         """As many shards as the guard allows, of a number that it may not."""
@@ -160,6 +180,10 @@ class FaultRunner:
             await asyncio.to_thread(self._cluster.restart, *dead, wait=False)
             self.killed -= dead
         await self._post("simulate/restore", Restoration, targets=nodes, keep_damage=True)
+        if self._unaudited.intersection(nodes):
+            # Until an audit has read them, the guard withholds faults on other disks.
+            self._unaudited.difference_update(nodes)
+            await self._post("audit", Job, repair=True)
 
     async def _until_answering(self) -> None:
         alive = [COORDINATOR, *(node for node in self._nodes if node not in self.killed)]

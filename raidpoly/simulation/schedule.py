@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from raidpoly.shards.profile import Profile
 
-LASTING = ["fail", "wipe", "fill", "slow", "hang", "kill"]
+LASTING = ["fail", "read-only", "wipe", "rollback", "corrupt", "fill", "slow", "hang", "kill"]
 DAMAGING = ["rot", "scatter", "truncate", "misdirect", "lie"]
 PAST_THE_LIMITS = ["outage", "ruin"]
 KINDS = [*LASTING, *DAMAGING, *PAST_THE_LIMITS, "kill-coordinator"]

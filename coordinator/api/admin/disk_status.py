@@ -10,7 +10,10 @@ from raidpoly.protocol.reports import status
 # None of these steps erases anything: a replacement goes into another directory.
 _REPLACE = "raidpoly disk replace {id} NEW_DIR, and keep the old drive until that has succeeded"
 _NEXT_STEPS = {
-    Condition.FULL: "Free space on its file system, delete objects, or run: raidpoly disk add",
+    Condition.FULL: (
+        "Free space outside the disk's directory, or delete objects that you no longer need, or "
+        "run: raidpoly disk add"
+    ),
     Condition.READ_ONLY: (
         "It still serves reads. See the kernel's log for why, and mount it for writing again; to "
         "unmount it, run `raidpoly disk release {id}` first. To move off it, run: " + _REPLACE

@@ -7,21 +7,24 @@ from typing import Annotated, Any, Literal
 import msgspec
 from msgspec import Meta, Struct
 
+from coordinator.api.admin.audit import Audit, start_audit
 from coordinator.api.admin.routing import NoArguments, Route
 from coordinator.catalog.access.identity import Identity
 from coordinator.catalog.namespace import buckets
 from coordinator.cluster import Cluster
 from coordinator.topology.disks import Membership
 from coordinator.upkeep.faults import injector
-from coordinator.upkeep.faults.active_faults import active_faults
+from coordinator.upkeep.faults.active_faults import UNTIL_AUDITED, active_faults
 from coordinator.upkeep.faults.damage import DamageRequest
 from coordinator.upkeep.faults.selection import disks_named
 from coordinator.upkeep.faults.what_if import what_if
 from raidpoly.protocol.fault_messages import Delay
+from raidpoly.protocol.messages import Count
 from raidpoly.protocol.reports.simulate import (
     ConditionKind,
     Durability,
     Fault,
+    Harm,
     Restoration,
     Scenario,
     WhatIf,
@@ -35,9 +38,18 @@ MAX_PROFILES = 16
 
 
 class FaultRequest(Struct, forbid_unknown_fields=True):
-    kind: Literal[ConditionKind, "wipe", "kill"]
+    kind: Literal[ConditionKind, "wipe", "kill", "copy", "rollback"]
     targets: WriteTargets
     delay_seconds: Delay = 0.5
+    force: bool = False
+
+
+class Corruption(Struct, forbid_unknown_fields=True):
+    targets: WriteTargets
+    file: Annotated[str, Meta(min_length=1, max_length=4096)] | None = None
+    """Its path within the disk. This and the harm are chosen at random if not given."""
+    harm: Harm | None = None
+    seed: Count | None = None
     force: bool = False
 
 
@@ -63,6 +75,10 @@ async def inject(cluster: Cluster, _: Identity, request: FaultRequest) -> list[F
         return await injector.wipe(cluster.store, request.targets, request.force)
     if request.kind == "kill":
         return await injector.kill(cluster.store, request.targets, request.force)
+    if request.kind == "copy":
+        return await injector.copy(cluster.store, request.targets)
+    if request.kind == "rollback":
+        return await injector.roll_back(cluster.store, request.targets, request.force)
     return await injector.impose(
         cluster.store, request.kind, request.targets, request.delay_seconds, request.force
     )
@@ -72,10 +88,17 @@ async def damage(cluster: Cluster, _: Identity, request: DamageRequest) -> list[
     return await injector.damage(cluster.store, request)
 
 
-async def restore(cluster: Cluster, _: Identity, request: Restore) -> Restoration:
-    return await injector.restore(
+async def corrupt(cluster: Cluster, _: Identity, request: Corruption) -> list[Fault]:
+    return await injector.corrupt(cluster.store, **msgspec.structs.asdict(request))
+
+
+async def restore(cluster: Cluster, identity: Identity, request: Restore) -> Restoration:
+    done = await injector.restore(
         cluster.store, cluster.membership, request.targets, request.keep_damage
     )
+    if any(fault.kind in UNTIL_AUDITED for fault in done.restored):
+        done.jobs.append(await start_audit(cluster, identity, Audit(repair=True)))
+    return done
 
 
 async def suppose(cluster: Cluster, _: Identity, query: Supposition) -> WhatIf:
@@ -95,7 +118,7 @@ async def durability(cluster: Cluster, _: Identity, given: dict[str, Any]) -> Du
         "disks": len(links),
         "scrub_seconds": cluster.settings.scrub_period_seconds,
     }
-    if sizes := [link.status.total_bytes for link in links if link.status]:
+    if sizes := [link.total_bytes for link in links if link.status]:
         own["disk_bytes"] = int(statistics.mean(sizes))
     if limit := cluster.settings.background_bytes_per_second:
         own["rebuild_bytes_per_second"] = limit
@@ -107,6 +130,7 @@ ROUTES: list[Route[Any]] = [
     Route("GET", "simulate/faults", NoArguments, list_faults),
     Route("POST", "simulate/fault", FaultRequest, inject),
     Route("POST", "simulate/damage", DamageRequest, damage),
+    Route("POST", "simulate/corrupt", Corruption, corrupt),
     Route("POST", "simulate/restore", Restore, restore),
     Route("POST", "simulate/what-if", Supposition, suppose),
     Route("POST", "simulate/durability", dict, durability),

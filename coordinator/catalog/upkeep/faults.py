@@ -23,6 +23,11 @@ def add(tx: Transaction, entries: Iterable[Entry]) -> None:
     tx.sql.many("INSERT INTO faults VALUES (?, ?)", [(entry.id, pack(entry)) for entry in entries])
 
 
+def put(tx: Transaction, entry: Entry) -> None:
+    remove(tx, [entry])
+    add(tx, [entry])
+
+
 def remove(tx: Transaction, entries: Iterable[Entry]) -> None:
     tx.sql.many("DELETE FROM faults WHERE id = ?", [(entry.id,) for entry in entries])
 

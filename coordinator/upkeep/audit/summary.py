@@ -65,7 +65,7 @@ def _next_steps(report: AuditReport) -> list[str]:
         nodes = ", ".join(sorted({entry.node for entry in report.unreachable}))
         steps.append(
             f"Bring back the unreachable disks (on {nodes}) and audit again. "
-            "For one that is dead, run: raidpoly disk replace"
+            "For one that is dead, run: raidpoly disk replace DISK NEW_DIR"
         )
     steps += [
         f"Check the file system of disk {entry.disk} on {entry.node}: {entry.problem}."
@@ -81,7 +81,7 @@ def _next_steps(report: AuditReport) -> list[str]:
     if report.kept_shards:
         steps.append(
             f"{count_text(report.kept_shards, 'stray shard')} of unknown origin kept. "
-            "To free the space, run: raidpoly repair --discard-strays"
+            "If no object is missing, free them with: raidpoly repair --discard-strays"
         )
     return steps
 

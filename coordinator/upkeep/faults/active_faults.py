@@ -21,6 +21,8 @@ from raidpoly.shards.names import SEGMENT_ID_BYTES
 ASK_SECONDS = 0.5
 # An entry is made before its fault, so a young one that seems over may be yet to begin.
 SETTLED_NS = 60 * 10**9
+# Which shards these have hit is not known until an audit has read the whole disk.
+UNTIL_AUDITED = ("rollback", "corrupt")
 
 
 def new_entry(name: bytes | None = None, spans: Spans | None = None, **fault: Any) -> Entry:
@@ -35,6 +37,8 @@ async def active_faults(store: Store) -> list[Fault]:
 async def review(store: Store, settled_ns: int = 0) -> list[Entry]:
     """The active entries. Those that have ended are struck off, unless they are too young."""
     entries = await store.catalog.read(faults.load)
+    if any(entry.fault.kind in UNTIL_AUDITED for entry in entries):
+        await store.pool.sync()
     names = {entry.fault.node for entry in entries} & store.pool.nodes.keys()
     replies = {name: asyncio.create_task(_conditions(store.pool.nodes[name])) for name in names}
 
@@ -57,9 +61,13 @@ async def review(store: Store, settled_ns: int = 0) -> list[Entry]:
             except NodeError:
                 return True
             return reply.root != segment.seal.root
+        if fault.kind in UNTIL_AUDITED:
+            return (link.history.verified_ns or 0) <= fault.started_ns
         conditions = await replies[fault.node]
         if conditions is None:
             return True
+        if fault.kind == "copy":
+            return link.id in conditions.copied
         if fault.kind == "wipe":
             return not (link.online and link.id in conditions.by_disk)
         return fault.kind in conditions.by_disk.get(link.id, [])

@@ -3,10 +3,13 @@
 import asyncio
 import contextlib
 import random
+import time
 import weakref
 from collections import defaultdict
 from collections.abc import AsyncIterator, Iterable
-from typing import Any
+from typing import Any, TypeVar, get_args
+
+from msgspec.structs import replace
 
 from coordinator.catalog.storage import segments
 from coordinator.catalog.storage.segments import Segment
@@ -29,15 +32,25 @@ from coordinator.upkeep.faults.guard import Spans, recoverable
 from coordinator.upkeep.faults.selection import disks_named, node_named
 from coordinator.upkeep.membership.lookup import find_node
 from coordinator.upkeep.membership.operations import MembershipChanges
-from raidpoly.protocol.fault_messages import Conditions, Damage, SetCondition, Wipe
+from raidpoly.protocol.fault_messages import (
+    Conditions,
+    Corrupt,
+    Corrupted,
+    Damage,
+    OnDisk,
+    SetCondition,
+)
 from raidpoly.protocol.messages import Empty, NodeError, Problem
 from raidpoly.protocol.reports.jobs import Job
-from raidpoly.protocol.reports.simulate import ConditionKind, Fault, Restoration
+from raidpoly.protocol.reports.simulate import ConditionKind, Fault, Harm, Restoration
 from raidpoly.shards.geometry import Geometry
 from raidpoly.shards.names import SEGMENT_ID_BYTES, ShardName, shard_name
 
+R = TypeVar("R")
+
 MAX_ACTIVE = 1000
 CALL_SECONDS = 10.0
+COPY_SECONDS = 60.0
 REFRESH_SECONDS = 0.5
 _OUT_OF_REACH = ("fail", "hang", "wipe")
 
@@ -70,9 +83,77 @@ async def wipe(store: Store, targets: list[str], force: bool) -> list[Fault]:
         entries = [_entry_on(link, kind="wipe") for link in links]
         await store.catalog.write(faults.add, entries)
         for link in links:
-            await _ask(link.node, "faults/wipe", Wipe(link.id))
+            await _ask(link.node, "faults/wipe", OnDisk(link.id))
         await store.pool.refresh(REFRESH_SECONDS)
     return [entry.fault for entry in entries]
+
+
+async def copy(store: Store, targets: list[str]) -> list[Fault]:
+    async with _turn(store) as active:
+        links = await _disks_to_alter(store.pool, active, targets)
+        entries = [_entry_on(link, kind="copy") for link in links]
+        await store.catalog.write(faults.add, entries)
+        for link in links:
+            await _call(link.node, "faults/copy", OnDisk(link.id), Empty, COPY_SECONDS)
+            await store.catalog.write(faults.remove, _of_kind(active, "copy", link))
+    return [entry.fault for entry in entries]
+
+
+async def roll_back(store: Store, targets: list[str], force: bool) -> list[Fault]:
+    async with _turn(store) as active:
+        links = await _disks_to_alter(store.pool, active, targets)
+        if bare := [link for link in links if not _of_kind(active, "copy", link)]:
+            raise RefusedError(
+                f"Disk {bare[0].id} has no copy to go back to. "
+                f"Take one first: raidpoly simulate copy {bare[0].id}"
+            )
+        entries = [_entry_on(link, kind="rollback") for link in links]
+        if not force:
+            await _guard_disks(store, [*active, *entries], links, "past recovery")
+        done = []
+        for link, entry in zip(links, entries, strict=True):
+            await store.catalog.write(faults.add, [entry])
+            await _call(link.node, "faults/rollback", OnDisk(link.id), Empty, COPY_SECONDS)
+            done.append(await _note_done(store, entry))
+        await store.pool.refresh(REFRESH_SECONDS)
+    return done
+
+
+async def corrupt(
+    store: Store,
+    targets: list[str],
+    *,
+    file: str | None,
+    harm: Harm | None,
+    seed: int | None,
+    force: bool,
+) -> list[Fault]:
+    chance = random.Random(seed)
+    async with _turn(store) as active:
+        links = await _disks_to_alter(store.pool, active, targets)
+        entries = [_entry_on(link, kind="corrupt") for link in links]
+        if not force:
+            await _guard_disks(store, [*active, *entries], links, "at risk of loss")
+        done = []
+        for link, entry in zip(links, entries, strict=True):
+            chosen = harm or chance.choice(get_args(Harm))
+            message = Corrupt(link.id, file, chosen, chance.getrandbits(62))
+            await store.catalog.write(faults.add, [entry])
+            try:
+                hit = await _call(link.node, "faults/corrupt", message, Corrupted, CALL_SECONDS)
+            except RefusedError:
+                await store.catalog.write(faults.remove, [entry])
+                raise
+            details = {"file": hit.file, "harm": chosen, "damaged_bytes": hit.damaged_bytes}
+            done.append(await _note_done(store, entry, **details))
+    return done
+
+
+async def _note_done(store: Store, entry: Entry, **details: Any) -> Fault:
+    """It is dated anew, since an audit that began before now may have missed it."""
+    fault = replace(entry.fault, started_ns=time.time_ns(), **details)
+    await store.catalog.write(faults.put, replace(entry, fault=fault))
+    return fault
 
 
 async def kill(store: Store, targets: list[str], force: bool) -> list[Fault]:
@@ -96,7 +177,7 @@ async def damage(store: Store, request: DamageRequest) -> list[Fault]:
         if request.target is not None:
             aimed = disks_named(pool, [request.target])
         down = _out_of_reach(pool, active)
-        disks = {link.id for link in aimed} - down
+        disks = {link.id for link in aimed if not link.read_only} - down
         segment = await store.catalog.read(choose_segment, request, disks, chance)
         layout = segment.layout
         candidates = [i for i, disk in layout.slots if disk in disks and i not in layout.owed]
@@ -146,12 +227,12 @@ async def restore(
             ]
         # Wipes come last: a successor that is in place already may have a condition of its own.
         for entry in sorted(active, key=lambda entry: entry.fault.kind == "wipe"):
-            if entry.name and keep_damage:
+            if keep_damage and (entry.name or entry.fault.kind in active_faults.UNTIL_AUDITED):
                 continue
             try:
                 jobs += await _end(store, membership, entry)
                 restored.append(entry.fault)
-            except UnavailableError:
+            except (RefusedError, UnavailableError):
                 remaining.append(entry.fault)
         await store.pool.refresh(4 * REFRESH_SECONDS)
         await active_faults.review(store)
@@ -170,7 +251,9 @@ async def _end(store: Store, membership: MembershipChanges, entry: Entry) -> lis
         # A replacement that was under way when the faults were read may have ended since.
         if link.row.membership is not Membership.REMOVED:
             return [await membership.replace_disk(link, node, link.row.path)]
-    elif fault.kind in ("fail", "fill", "slow", "hang"):
+    elif fault.kind == "copy":
+        await _ask(node, "faults/discard-copy", OnDisk(fault.disk))
+    elif fault.kind in ("fail", "read-only", "fill", "slow", "hang"):
         await _ask(node, "faults/condition", SetCondition(fault.disk, fault.kind, active=False))
     return []
 
@@ -200,6 +283,18 @@ async def _disks_in_place(pool: Pool, targets: list[str]) -> list[DiskLink]:
     return links
 
 
+async def _disks_to_alter(pool: Pool, active: list[Entry], targets: list[str]) -> list[DiskLink]:
+    links = await _disks_in_place(pool, targets)
+    for link in links:
+        if any(_of_kind(active, kind, link) for kind in ("fail", "hang", "read-only")):
+            raise RefusedError(f"Disk {link.id} takes no writes. Run: raidpoly simulate restore")
+    return links
+
+
+def _of_kind(entries: list[Entry], kind: str, link: DiskLink) -> list[Entry]:
+    return [entry for entry in entries if (entry.fault.kind, entry.fault.disk) == (kind, link.id)]
+
+
 async def _require_consent(pool: Pool, nodes: Iterable[str]) -> set[str]:
     """Returns the disks that those nodes have open."""
     served: set[str] = set()
@@ -218,12 +313,19 @@ async def _require_consent(pool: Pool, nodes: Iterable[str]) -> set[str]:
 
 
 async def _ask(node: NodeLink | None, verb: str, message: object) -> None:
+    await _call(node, verb, message, Empty, CALL_SECONDS)
+
+
+async def _call(
+    node: NodeLink | None, verb: str, message: object, kind: type[R], timeout_seconds: float
+) -> R:
     if node is None:
         raise UnavailableError("That disk's node has never been seen. Start it first.")
     try:
-        await node.call(verb, message, Empty, CALL_SECONDS)
+        return await node.call(verb, message, kind, timeout_seconds)
     except NodeError as error:
-        raise UnavailableError(f"Node {node.name} could not do it: {error}.") from None
+        failure = RefusedError if error.problem is Problem.REFUSED else UnavailableError
+        raise failure(f"Node {node.name} could not do it: {error}.") from None
 
 
 async def _kill(node: NodeLink) -> None:
@@ -237,8 +339,14 @@ async def _kill(node: NodeLink) -> None:
 
 def _out_of_reach(pool: Pool, active: list[Entry]) -> set[str]:
     """The pool takes seconds to notice a hung disk, so the active faults count too."""
-    down = {disk for disk, view in pool.view().items() if not view.counts}
+    down = {disk for disk, view in pool.view().items() if not view.counts or view.behind}
     return down | {e.fault.disk for e in active if e.fault.disk and e.fault.kind in _OUT_OF_REACH}
+
+
+def _unaudited(entries: list[Entry]) -> set[str | None]:
+    return {
+        entry.fault.disk for entry in entries if entry.fault.kind in active_faults.UNTIL_AUDITED
+    }
 
 
 async def _guard_disks(
@@ -246,10 +354,11 @@ async def _guard_disks(
 ) -> None:
     victims = {link.id for link in links if link.row.membership is not Membership.REMOVED}
     down = _out_of_reach(store.pool, active) | victims
+    doubted = down | _unaudited(active)
 
     def find_casualty(sql: Sql) -> Segment | None:
         for layout, _, _ in segments.census(sql):
-            good = sum(i not in layout.owed and disk not in down for i, disk in layout.slots)
+            good = sum(i not in layout.owed and disk not in doubted for i, disk in layout.slots)
             if not layout.record and victims.intersection(layout.disks) and good < layout.k:
                 return segments.page_with_layout(sql, layout, b"", 1)[0]
         for damaged in {entry.name[:SEGMENT_ID_BYTES] for entry in active if entry.name}:
@@ -272,6 +381,11 @@ def _survives(segment: Segment, down: set[str], entries: list[Entry]) -> bool:
             wrong[ShardName.parse(entry.name).position] += entry.spans
     for index in layout.owed.difference(wrong):
         wrong[index] = [(0, geometry.payload_bytes)]
+    unaudited = _unaudited(entries)
+    for index, disk in layout.slots:
+        if disk in unaudited:
+            wrong[index] = [(0, geometry.payload_bytes)]
+    down = down - unaudited
     erased = [index for index, disk in enumerate(layout.disks) if not disk or disk in down]
     return recoverable(geometry, erased, wrong)
 

@@ -10,7 +10,7 @@ from coordinator.catalog.storage import segments
 from coordinator.catalog.storage.segments import Segment
 from coordinator.catalog.transactions.database import Sql
 from coordinator.topology.disks import Disks
-from coordinator.topology.health import margin
+from coordinator.topology.health import domains_survived, margin
 from coordinator.topology.layout import Layout
 from coordinator.upkeep.repair.plan import to_write, wanted_layout
 from raidpoly.protocol.reports.simulate import Casualty, WhatIf
@@ -23,12 +23,13 @@ def what_if(sql: Sql, disks: Disks, failed: set[str], cursor: bytes, limit: int)
     after = {d: replace(view, online=False) if d in failed else view for d, view in disks.items()}
     counts = {"unaffected": 0, "degraded": 0, "lost": 0}
     lost_bytes = rebuild_bytes = read_bytes = homeless_bytes = 0
-    affected, margins = [], []
+    affected, margins, devices = [], [], []
     for layout, count, shard_bytes in segments.census(sql):
         if layout.record:
             continue  # The catalog holds every record's content.
         left = margin(layout, after)
         margins.append(max(left, -1))
+        devices.append(domains_survived(layout, after, lambda disk: disk.failure_unit))
         if left == layout.profile.m:
             counts["unaffected"] += count
             continue
@@ -54,6 +55,7 @@ def what_if(sql: Sql, disks: Disks, failed: set[str], cursor: bytes, limit: int)
         read_bytes=read_bytes,
         homeless_bytes=homeless_bytes,
         survives_disks=min(margins, default=None),
+        survives_devices=min(devices, default=None),
         unwritable_buckets=[
             b.name for b in buckets.list_all(sql) if writable < b.profile.write_quorum
         ],

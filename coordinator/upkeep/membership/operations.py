@@ -22,6 +22,7 @@ from coordinator.upkeep.repair.reconciler import Reconciler
 from raidpoly.protocol.messages import Attach, DiskStatus, Empty, NodeError, Release
 from raidpoly.protocol.reports.jobs import Job
 from raidpoly.protocol.reports.members import RetireReport
+from raidpoly.wording import HOLDS_A_REMOVED_DISK
 
 log = logging.getLogger(__name__)
 
@@ -134,9 +135,7 @@ class MembershipChanges:
                     f"The disk in {path} did not come online. See the node's log."
                 )
             if link.row.membership is Membership.REMOVED:
-                raise RefusedError(
-                    f"{path} holds a removed disk. Empty the directory to use it again."
-                )
+                raise RefusedError(f"{path} {HOLDS_A_REMOVED_DISK}")
             if (link.node, link.row.path) != (node, path):
                 raise RefusedError(f"{path} holds a copy of {link.describe()}. Give an empty one.")
         except (RefusedError, UnavailableError):

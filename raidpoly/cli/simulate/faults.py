@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, get_args
 
 import click
 
@@ -16,8 +16,11 @@ from raidpoly.local.launcher import LocalCluster
 from raidpoly.local.membership import follow_catalog
 from raidpoly.protocol.fault_messages import MAX_DELAY_SECONDS
 from raidpoly.protocol.reports.jobs import RepairReport
-from raidpoly.protocol.reports.simulate import Fault, Restoration
+from raidpoly.protocol.reports.simulate import Fault, Harm, Restoration
 from raidpoly.wording import count_text
+
+_UNDO = "To undo it: raidpoly simulate restore"
+_UNTOLD = "The cluster has not been told. To find it: raidpoly audit"
 
 targets_argument = click.argument("targets", nargs=-1, required=True, metavar="NODE_OR_DISK...")
 _force = click.option("--force", is_flag=True, help="Even if objects would be lost.")
@@ -63,15 +66,15 @@ def _command(name: str, summary: str, body: Command, *parameters: Command) -> cl
     return click.command(name, help=summary)(body)
 
 
-def _on_disks(kind: str, summary: str, *options: Command) -> click.Command:
+def _on_disks(kind: str, summary: str, *options: Command, advice: str = _UNDO) -> click.Command:
     def inject(admin: Admin, as_json: bool, ms: int = 0, **arguments: Any) -> None:
         arguments["targets"] = spell_out(admin, arguments["targets"])
         found = admin.post(
             "simulate/fault", list[Fault], kind=kind, delay_seconds=ms / 1000, **arguments
         )
-        _show(found, as_json, "To undo it: raidpoly simulate restore")
+        _show(found, as_json, advice)
 
-    return _command(kind, summary, inject, targets_argument, *options, _force)
+    return _command(kind, summary, inject, targets_argument, *options, *[_force] * (kind != "copy"))
 
 
 def _on_shards(kind: str, summary: str, *parameters: Command) -> click.Command:
@@ -82,7 +85,7 @@ def _on_shards(kind: str, summary: str, *parameters: Command) -> click.Command:
             (arguments["target"],) = spell_out(admin, [arguments["target"]])
         subject = address._asdict() if address else {}
         found = admin.post("simulate/damage", list[Fault], kind=kind, **subject, **arguments)
-        _show(found, as_json, "The cluster has not been told. To find it: raidpoly audit")
+        _show(found, as_json, _UNTOLD)
 
     summary += "\n\nWithout BUCKET/KEY, an object is chosen at random."
     return _command(kind, summary, inject, *parameters, _seed, _force)
@@ -95,6 +98,24 @@ def _show(faults: list[Fault], as_json: bool, advice: str) -> None:
     for fault in faults:
         echo(safe(fault.describe()))
     echo(paint(advice, "dim"), err=True)
+
+
+@click.command()
+@targets_argument
+@click.option("--file", metavar="PATH", help="Within the disk. By default, one at random.")
+@click.option(
+    "--harm",
+    type=click.Choice(get_args(Harm)),
+    help="Flip a byte, zero a sector, or cut off the tail. By default, one at random.",
+)
+@_seed
+@_force
+@json_option
+@pass_admin
+def corrupt(admin: Admin, targets: tuple[str, ...], as_json: bool, **options: Any) -> None:
+    """Damage one file of each disk, whatever it holds."""
+    named = spell_out(admin, targets)
+    _show(admin.post("simulate/corrupt", list[Fault], targets=named, **options), as_json, _UNTOLD)
 
 
 @click.command()
@@ -112,7 +133,10 @@ def restore(admin: Admin, targets: tuple[str, ...], keep_damage: bool, as_json: 
     def end_faults() -> Restoration:
         done = admin.post("simulate/restore", Restoration, targets=named, keep_damage=keep_damage)
         for job in done.jobs:
-            follow_job(admin, job, RepairReport, repair_step)
+            if job.kind == "audit":
+                admin.finish(job, object)
+            else:
+                follow_job(admin, job, RepairReport, repair_step)
         return done
 
     result = end_faults()
@@ -150,6 +174,18 @@ def restore(admin: Admin, targets: tuple[str, ...], keep_damage: bool, as_json: 
 
 COMMANDS = [
     _on_disks("fail", "Make disks answer everything with I/O errors."),
+    _on_disks("read-only", "Make disks refuse writes, and go on serving reads."),
+    _on_disks(
+        "copy",
+        "Copy disks, for a later rollback.",
+        advice="Store or delete something, then run: raidpoly simulate rollback NODE_OR_DISK",
+    ),
+    _on_disks(
+        "rollback",
+        "Put disks back to the copy that `simulate copy` took.",
+        advice="The cluster has not been told. To see it notice: raidpoly status",
+    ),
+    corrupt,
     _on_disks("wipe", "Delete everything on disks, for real."),
     _on_disks("fill", "Make disks report that they are full."),
     _on_disks("slow", "Delay every operation on disks.", _delay),

@@ -52,6 +52,9 @@ def _show(report: WhatIf) -> None:
     else:
         more = count_text(report.survives_disks, "more disk failure")
         echo(f"{without}, nothing would be lost. The weakest object would survive {more}.")
+        if (devices := report.survives_devices) is not None and devices < report.survives_disks:
+            lost = f"only {count_text(devices, 'device')}" if devices else "no device"
+            echo(f"Disks share devices, so {lost} could be lost.")
     echo(
         f"Segments: {report.lost_segments:,} lost, {report.degraded_segments:,} degraded, "
         f"{report.unaffected_segments:,} unaffected."

@@ -6,12 +6,15 @@ from msgspec import Meta, Struct, field
 
 from raidpoly.protocol.reports.jobs import Job
 from raidpoly.shards.profile import DEFAULT_PROFILE
+from raidpoly.wording import count_text
 
-ConditionKind = Literal["fail", "fill", "slow", "hang"]
+ConditionKind = Literal["fail", "read-only", "fill", "slow", "hang"]
 """How a disk behaves, until it is restored or its node restarts."""
 DamageKind = Literal["rot", "truncate", "misdirect", "lie"]
 """A change to a stored shard. Only repair undoes it."""
-FaultKind = Literal[ConditionKind, DamageKind, "wipe", "kill"]
+Harm = Literal["flip", "zero", "cut"]
+"""What `corrupt` does to a file: a byte is flipped, a sector zeroed, or its tail cut off."""
+FaultKind = Literal[ConditionKind, DamageKind, "wipe", "kill", "copy", "rollback", "corrupt"]
 
 
 ViolationKind = Literal[
@@ -27,11 +30,14 @@ class Fault(Struct, frozen=True, kw_only=True):
     started_ns: int
     delay_seconds: float | None = None
     bucket: str | None = None
-    """This and the rest are for damage to a shard."""
+    """This and the next four are for damage to a shard."""
     key: str | None = None
     segment: str | None = None
     shard: int | None = None
     damaged_bytes: int | None = None
+    file: str | None = None
+    """For `corrupt`, with `harm` and `damaged_bytes`: the path within the disk."""
+    harm: Harm | None = None
 
     def describe(self) -> str:
         """Holds users' text."""
@@ -41,6 +47,9 @@ class Fault(Struct, frozen=True, kw_only=True):
         if self.segment:
             shard = f"shard {self.shard} of {self.bucket}/{self.key}"
             return f"{self.kind}: {self.damaged_bytes:,} bytes in {shard}, {place}"
+        if self.file:
+            hit = f"{self.harm} of {count_text(self.damaged_bytes or 0, 'byte')}"
+            return f"{self.kind}: {hit} in {self.file}, {place}"
         delay = f", by {self.delay_seconds * 1000:g} ms" if self.delay_seconds else ""
         return f"{self.kind}: {place}{delay}"
 
@@ -51,7 +60,7 @@ class Restoration(Struct, frozen=True, kw_only=True):
     remaining: list[Fault]
     """Those whose node is down. The coordinator cannot start it."""
     jobs: list[Job]
-    """The replacements of wiped disks."""
+    """The replacements of wiped disks, and the audit of rolled-back and corrupted ones."""
 
 
 class Casualty(Struct, frozen=True, kw_only=True):
@@ -82,6 +91,7 @@ class WhatIf(Struct, frozen=True, kw_only=True):
     """One page, the worst first."""
     cursor: str | None
     """For the next page; None after the last."""
+    survives_devices: int | None = None
 
 
 class Scenario(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):

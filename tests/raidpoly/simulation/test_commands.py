@@ -20,6 +20,21 @@ def test_an_operator_breaks_a_cluster_and_restores_it(make_live, tmp_path):
     assert live("get", "bucket/a\x1b[2Jb", "-").stdout == text
 
 
+def test_an_operator_rolls_back_and_corrupts_disks_and_restores_them(make_live, tmp_path):
+    live = make_live("2+2", allow_faults=True)
+    (tmp_path / "file").write_text(text := "line\n" * 1000)
+    assert "simulate rollback" in live("simulate", "copy", "node1").stderr
+    live("put", tmp_path / "file", "bucket/key")
+    assert live.json("simulate", "rollback", "node1")[0]["kind"] == "rollback"
+    assert "corrupt: cut of" in live("simulate", "corrupt", "node2", "--harm", "cut").stdout
+    live("simulate", "read-only", "node3")
+    assert "Read-only file system" in live("status", status=1).stdout
+    assert len(live.json("simulate", "restore")["restored"]) == 3
+    assert live.json("status")["faults"] == []
+    live.cluster.kill("node3", "node4")
+    assert live("get", "bucket/key", "-").stdout == text
+
+
 def test_durability_needs_no_cluster_and_reads_units(cli):
     options = "--disks", 100_000, "--disk-size", "16TB", "--afr", "1.5%", "--scrub-period", "2w"
     scenario = cli.json("simulate", "durability", "17+3", *options)["scenario"]

@@ -13,8 +13,8 @@ SABOTAGE = str(Path(__file__).with_name("sabotage"))
 
 @pytest.mark.parametrize("profile", [Profile(2, 1), Profile(4, 2), Profile(1, 4)])
 def test_a_schedule_follows_its_seed_has_every_fault_and_keeps_within_m(profile):
-    schedules = [make_schedule(seed, 15, profile, profile.n + 1) for seed in range(20)]
-    assert schedules[3] == make_schedule(3, 15, profile, profile.n + 1) != schedules[4]
+    schedules = [make_schedule(seed, 18, profile, profile.n + 1) for seed in range(20)]
+    assert schedules[3] == make_schedule(3, 18, profile, profile.n + 1) != schedules[4]
     for schedule in schedules:
         assert {step.kind for step in schedule} >= set(KINDS)
         assert schedule == sorted(schedule, key=lambda step: step.at_seconds)

@@ -1,6 +1,7 @@
 """From `raidpoly console` to a healed cluster, on real processes."""
 
 import re
+import shutil
 
 import pytest
 from playwright.sync_api import expect
@@ -78,6 +79,52 @@ def test_a_file_outlives_two_failed_disks_rot_and_a_wipe(faulty, make_user, tmp_
     expect(health).to_have_text("Healthy")
     assert faulty.json("audit", "--deep")["verdict"] == "clean"
     assert all(request.url.startswith(f"{faulty.endpoint}/") for request in user.requests)
+
+
+def test_each_disk_shows_its_condition_cause_and_next_step(faulty, make_user, tmp_path):
+    (tmp_path / "notes").write_text("notes")
+    faulty("put", tmp_path / "notes", "papers/old")
+    user = make_user().open(faulty("console", "--no-browser").stdout.strip())
+    user.sees("Writes accepted")
+    user.sees("Disks share devices, so no device can be lost.")
+    expect(user.page.get_by_text("whole node")).to_have_count(0)
+    shown = user.page.locator(".figure", has_text="Free on all disks").locator(".value")
+    number, unit = shown.inner_text().split()
+    free = float(number) * 1024 ** ["B", "KiB", "MiB", "GiB", "TiB"].index(unit)
+    assert free == pytest.approx(shutil.disk_usage(faulty.home.path).free, rel=0.2)
+
+    def strike(node, verb, outcome):
+        user.pick(node)
+        user.press(verb)
+        expect(user.card("Active faults")).to_contain_text(outcome)
+        expect(user.button("Restore and repair")).to_be_enabled()
+
+    user.follow("Failure lab")
+    strike("node1", "Copy", "Copied")
+    faulty("put", tmp_path / "notes", "papers/new")
+    strike("node1", "Roll back", "Rolled back")
+    strike("node2", "Read-only", "Read-only")
+    strike("node3", "Fail", "Failed")
+    user.follow("Overview")
+    user.sees("Writes refused")
+    user.sees("on node2 is read-only. Read-only file system. It still serves reads.")
+    user.sees("on node3 is failing. Reads fail: Input/output error. See the kernel's log")
+    expect(user.page.get_by_role("group", name="node1")).to_contain_text("damaged shard")
+    user.pick("node3")
+    expect(user.page.get_by_role("dialog")).to_contain_text(
+        re.compile("Failing.*Next step.*disk replace.*Errors[1-9]")
+    )
+    user.page.keyboard.press("Escape")
+
+    user.follow("Failure lab")
+    user.press("Restore and repair")
+    expect(user.card("Active faults")).to_have_count(0)
+    strike("node4", "Corrupt", "Corrupted")
+    user.press("Restore and repair")
+    expect(user.card("Active faults")).to_have_count(0)
+    expect(user.page.get_by_role("status", name="Health")).to_have_text("Healthy")
+    user.follow("Overview")
+    user.sees("Everything verified")
 
 
 def test_the_command_hands_a_browser_a_ticket_and_not_the_key(faulty, tmp_path):

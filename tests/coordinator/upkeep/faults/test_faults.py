@@ -1,4 +1,5 @@
 import asyncio
+import os
 import random
 import subprocess
 import sys
@@ -14,6 +15,7 @@ from coordinator.upkeep.faults.guard import recoverable
 from raidpoly.codec import Codec, DecodeError
 from raidpoly.errors import RaidpolyError
 from raidpoly.protocol.fault_messages import SetCondition
+from raidpoly.protocol.reports.jobs import RepairReport
 from raidpoly.protocol.reports.simulate import Fault, Restoration
 from raidpoly.shards.geometry import Geometry
 from raidpoly.shards.marker import format_disk
@@ -31,6 +33,10 @@ def fault(rig, kind, *targets, **options):
 
 def damage(rig, kind, **options):
     return rig.post("damage", list[Fault], kind=kind, bucket=BUCKET, key="key", **options)
+
+
+def corrupt(rig, *targets, **options):
+    return rig.post("corrupt", list[Fault], targets=targets, **options)
 
 
 async def restore(rig, **options):
@@ -65,12 +71,14 @@ def test_a_node_does_not_import_fault_code_by_itself():
 async def test_every_fault_is_refused_without_allow_faults(make_faulty):
     rig = await make_faulty(allow_faults=False)
     await rig.put("key", noise(KIB))
-    for kind in "fail", "wipe", "fill", "slow", "hang", "kill":
+    for kind in "fail", "wipe", "fill", "slow", "hang", "kill", "read-only", "copy", "rollback":
         with pytest.raises(RaidpolyError, match="--allow-faults"):
             await fault(rig, kind, "node0", force=True)
     for kind in "rot", "truncate", "misdirect", "lie":
         with pytest.raises(RaidpolyError, match="--allow-faults"):
             await damage(rig, kind, force=True)
+    with pytest.raises(RaidpolyError, match="--allow-faults"):
+        await corrupt(rig, "node0", force=True)
     assert ((await status(rig)).health, await listed(rig)) == ("healthy", [])
 
 
@@ -92,6 +100,78 @@ async def test_the_pool_notices_a_condition_and_work_goes_on(faulty, kind, state
     assert [found.kind for found in (await restore(faulty)).restored] == [kind]
     await faulty.repair()
     assert ((await status(faulty)).health, await listed(faulty)) == ("healthy", [])
+
+
+@pytest.mark.parametrize(("kind", "condition"), [("fail", "failing"), ("read-only", "read-only")])
+async def test_a_disk_is_judged_by_its_io_and_works_again_once_restored(faulty, kind, condition):
+    for round_ in range(3):
+        await faulty.put("key", data := noise(MIB, round_))
+        await fault(faulty, kind, "node0", "node1")
+        report = await status(faulty)
+        assert [d.condition for d in report.disks if d.node < "node2"] == [condition] * 2
+        assert (report.health, report.accepts_writes) == ("degraded", False)
+        assert report.survives.disks == (0 if kind == "fail" else 2)
+        assert disk_of(faulty, "node0").space()[1] > 0
+        with pytest.raises(OSError):
+            disk_of(faulty, "node0").begin()
+        assert await faulty.get("key") == data
+        await restore(faulty)
+        assert ((await status(faulty)).health, await listed(faulty)) == ("healthy", [])
+
+
+async def test_a_rolled_back_disk_is_found_behind_guarded_and_mended(faulty):
+    await faulty.put("old", b"old")
+    with pytest.raises(RaidpolyError, match="simulate copy"):
+        await fault(faulty, "rollback", "node0")
+    await fault(faulty, "copy", "node0", "node1", "node2")
+    objects = {"old": b"old", "small": noise(KIB), "large": noise(3 * MIB)}
+    for key in "small", "large":
+        await faulty.put(key, objects[key])
+    held = set(disk_of(faulty, "node0").names())
+    await fault(faulty, "rollback", "node0", "node1")
+    assert set(disk_of(faulty, "node0").names()) < held
+    assert sorted(d.node for d in (await status(faulty)).disks if d.behind) == ["node0", "node1"]
+    assert await listed(faulty) == ["copy", "rollback", "rollback"]
+    for kind in "rollback", "wipe":
+        with pytest.raises(RaidpolyError, match="--force"):
+            await fault(faulty, kind, "node2")
+    await restore(faulty)
+    assert ((await status(faulty)).health, await listed(faulty)) == ("healthy", [])
+    assert not list(faulty.directory(2).glob("simulated-copy*"))
+    await faulty.stop_nodes(2, 3)
+    assert {key: await faulty.get(key) for key in objects} == objects
+
+
+@pytest.mark.parametrize("harm", ["flip", "zero", "cut"])
+async def test_any_file_can_be_corrupted_and_restore_mends_it(faulty, harm):
+    objects = {"small": noise(KIB), "large": noise(3 * MIB)}
+    for key, data in objects.items():
+        await faulty.put(key, data)
+    root = faulty.directory(0)
+    for path in [path for path in root.rglob("*") if path.is_file() and path.stat().st_size]:
+        before, name = path.read_bytes(), str(path.relative_to(root))
+        (done,) = await corrupt(faulty, "node0", file=name, harm=harm, seed=1)
+        assert (done.file, done.harm) == (name, harm)
+        assert not name.startswith("shards") or path.read_bytes() != before
+    await corrupt(faulty, "node1", seed=1)
+    for refused in corrupt(faulty, "node2"), fault(faulty, "fail", "node2"):
+        with pytest.raises(RaidpolyError, match="--force"):
+            await refused
+    assert {key: await faulty.get(key) for key in objects} == objects
+    await restore(faulty)
+    await faulty.cluster.sweeper.find_and_repair(RepairReport())
+    assert ((await status(faulty)).health, await listed(faulty)) == ("healthy", [])
+    await faulty.stop_nodes(2, 3)
+    assert {key: await faulty.get(key) for key in objects} == objects
+
+
+async def test_corruption_stays_within_the_disk(faulty, tmp_path):
+    (outside := tmp_path / "outside").write_text("whole")
+    (faulty.directory(0) / "link").symlink_to(outside)
+    for name in str(outside), os.path.relpath(outside, faulty.directory(0)), "link", "\0":
+        with pytest.raises(RaidpolyError, match="no such file"):
+            await corrupt(faulty, "node0", file=name)
+    assert (outside.read_text(), await listed(faulty)) == ("whole", [])
 
 
 async def test_reads_go_round_hung_disks_and_a_third_needs_force(faulty):

@@ -2,6 +2,7 @@ import pytest
 
 from raidpoly.protocol.reports.simulate import WhatIf
 from raidpoly.shards.reader import UnreadableError
+from tests.coordinator.upkeep.faults.test_faults import fault, status
 from tests.rig import KIB, MIB, noise
 
 
@@ -58,6 +59,17 @@ async def test_it_forecasts_what_repair_then_writes(make_faulty):
     )
     assert (report.rebuild_bytes, report.read_bytes) == (moved, 4 * moved)
     assert (report.homeless_bytes, report.survives_disks, moved > 0) == (0, 1, True)
+
+
+async def test_it_agrees_with_the_status_that_follows(faulty):
+    await faulty.put("key", noise(4 * KIB))
+    await fault(faulty, "read-only", "node1")
+    report, _ = await all_pages(faulty, "node0")
+    await fault(faulty, "fail", "node0")
+    after = await status(faulty)
+    assert (report.survives_disks, report.survives_devices) == (1, 0)
+    assert (after.survives.disks, after.survives.devices) == (1, 0)
+    assert (report.unwritable_buckets, after.accepts_writes) == (["bucket"], False)
 
 
 async def test_it_says_when_no_disk_is_spare_and_writes_would_stop(faulty):

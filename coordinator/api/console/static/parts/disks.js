@@ -1,18 +1,41 @@
 // Every disk, grouped by zone and node: as rows when there are few, and as tiles when many.
 
 import { h } from "../ui/dom.js";
-import { byName, capitalized, count, leaf, size, visible } from "../ui/format.js";
+import { byName, capitalized, count, leaf, number, size, time, visible } from "../ui/format.js";
 import { icon } from "../ui/icons.js";
 import { ask } from "../ui/prompts.js";
-import { badge, empty, facts } from "../ui/widgets.js";
+import { badge, empty, facts, notice } from "../ui/widgets.js";
 
 const MAX_ROWS = 24;
-const TONES = { online: "good", lagging: "warn", full: "warn", draining: "warn", offline: "bad" };
+const MAX_NOTICES = 6;
+const TONES = {
+  online: "good",
+  lagging: "warn",
+  draining: "warn",
+  behind: "warn",
+  full: "warn",
+  "read-only": "warn",
+  failing: "bad",
+  gone: "bad",
+};
+const BEHIND = "It may have lost shards that it had acknowledged. None counts until it is checked.";
 const MARKS = { good: "check", warn: "warn", bad: "cross" };
 const STEPS = { ArrowLeft: -1, ArrowUp: -1, ArrowRight: 1, ArrowDown: 1 };
 
-const stateOf = (disk) =>
-  disk.state === "online" && disk.membership === "draining" ? "draining" : disk.state;
+function stateOf(disk) {
+  if (disk.condition !== "working") return disk.condition;
+  if (disk.behind) return "behind";
+  return disk.state === "online" && disk.membership === "draining" ? "draining" : disk.state;
+}
+const sentence = (text) => `${visible(text).replace(/^[a-z]/, capitalized).replace(/\.$/, "")}.`;
+const isMeasured = (disk) => disk.condition === "working" || disk.condition === "full";
+// A disk that takes no writes reports no free space, although it is not full.
+const roomOf = (disk) =>
+  disk.condition === "read-only" ? disk.total_bytes : disk.stored_bytes + disk.free_bytes;
+const harmOf = ({ errors, damaged_shards: damaged }) =>
+  [errors > 0 && count(errors, "error"), damaged > 0 && count(damaged, "damaged shard")]
+    .filter(Boolean)
+    .join(", ");
 const stateBadge = (disk) => badge(TONES[stateOf(disk)], capitalized(stateOf(disk)));
 export const diskName = (disk) => `${leaf(disk.path)} on ${visible(disk.node)}`;
 
@@ -21,14 +44,42 @@ export const showDisk = (disk) =>
     title: diskName(disk),
     body: facts([
       ["State", stateBadge(disk)],
-      disk.problem && ["Problem", disk.problem],
+      disk.cause && ["Cause", sentence(disk.cause)],
+      disk.next_step && ["Next step", disk.next_step],
+      disk.behind && ["Behind", BEHIND],
+      ["Errors", number(disk.errors)],
+      disk.last_error && ["Latest error", visible(disk.last_error)],
+      ["Damaged shards", number(disk.damaged_shards)],
+      ["Verified", disk.verified_ns ? time(disk.verified_ns) : "Not yet"],
       ["Shards", size(disk.stored_bytes)],
-      disk.total_bytes > 0 && ["Free", `${size(disk.free_bytes)} of ${size(disk.total_bytes)}`],
+      isMeasured(disk) && ["Free", `${size(disk.free_bytes)} of ${size(disk.total_bytes)}`],
       disk.zone && ["Zone", visible(disk.zone)],
+      disk.device && ["Device", h("code", visible(disk.device))],
       ["Path", h("code", visible(disk.path))],
       ["Id", h("code", disk.id)],
     ]),
   });
+
+/** The cause and the next step for each disk that is in trouble, the worst first. */
+export function diskNotices(disks) {
+  const isBad = (disk) => TONES[stateOf(disk)] === "bad";
+  const troubled = disks
+    .filter((disk) => disk.condition !== "working" || disk.behind)
+    .sort((a, b) => isBad(b) - isBad(a) || byName(diskName(a), diskName(b)));
+  const others = troubled.length - MAX_NOTICES;
+  return [
+    troubled.slice(0, MAX_NOTICES).map((disk) =>
+      notice(
+        TONES[stateOf(disk)],
+        h("b", `${diskName(disk)} is ${stateOf(disk)}. `),
+        [disk.cause && sentence(disk.cause), disk.behind && BEHIND, disk.next_step]
+          .filter(Boolean)
+          .join(" "),
+      ),
+    ),
+    others > 0 && notice("warn", `And ${count(others, "other disk")}. Choose one below to see why.`),
+  ];
+}
 
 function groups(items, nameOf) {
   const found = new Map();
@@ -84,13 +135,14 @@ export function diskBoard(status, { onPick, onPickNode, picked }) {
             ),
             !picked && [
               h("span.meter", {
-                "--share": disk.stored_bytes / (disk.stored_bytes + disk.free_bytes || Infinity),
+                "--share": disk.stored_bytes / (roomOf(disk) || Infinity),
               }),
               h(
                 "span.line.muted",
                 h("span.clip", `${size(disk.stored_bytes)} of shards`),
-                state !== "offline" && `${size(disk.free_bytes)} free`,
+                isMeasured(disk) && `${size(disk.free_bytes)} free`,
               ),
+              harmOf(disk) && h("span.line.muted", harmOf(disk)),
             ],
           ],
     );

@@ -9,7 +9,7 @@ import { badge, card, empty, facts, notice, when } from "../ui/widgets.js";
 
 const SHOWN_OBJECTS = 4;
 
-function verdict({ lost_segments, lost_bytes, survives_disks: left }) {
+function verdict({ lost_segments, lost_bytes, survives_disks: left, survives_devices: devices }) {
   if (lost_segments)
     return notice(
       "bad",
@@ -22,7 +22,10 @@ function verdict({ lost_segments, lost_bytes, survives_disks: left }) {
       : left
         ? `Every object would survive ${count(left, "more failure")}.`
         : "One more failure could lose data.";
-  return notice(left === 0 ? "warn" : "good", h("b", "Nothing would be lost. "), rest);
+  const shared =
+    devices < left &&
+    ` Disks share devices, so ${devices ? `only ${count(devices, "device")}` : "no device"} could be lost.`;
+  return notice(left === 0 ? "warn" : "good", h("b", "Nothing would be lost. "), rest, shared);
 }
 
 const casualty = ({ bucket, key, fate }) =>
@@ -71,7 +74,7 @@ export function whatIfPanel(picked) {
     follow(status) {
       const now = JSON.stringify([
         status?.segments_by_margin,
-        status?.disks.map((disk) => disk.state),
+        status?.disks.map((disk) => [disk.state, disk.condition, disk.behind]),
       ]);
       if (now !== basis && picked.size) answer.refresh();
       basis = now;

@@ -21,6 +21,10 @@ const SAMPLE_OBJECTS = 20;
 const MAX_FAULTS_SHOWN = 20;
 const FAULTS = {
   fail: "Failed",
+  "read-only": "Read-only",
+  copy: "Copied",
+  rollback: "Rolled back",
+  corrupt: "Corrupted",
   fill: "Full",
   slow: "Slow",
   hang: "Hung",
@@ -79,7 +83,8 @@ export function labView({ bucket, key }) {
     }
   }
 
-  const fail = (targets) => post("simulate/fault", { kind: "fail", targets });
+  const inject = (kind) => (targets) => post("simulate/fault", { kind, targets });
+  const corrupt = (targets) => post("simulate/corrupt", { targets });
 
   /** On each disk, a shard of the watched object if it holds one, so that the map shows it. */
   async function rot(targets) {
@@ -100,7 +105,7 @@ export function labView({ bucket, key }) {
       ),
       verb: "Wipe",
       isDangerous: true,
-      act: () => change((targets) => post("simulate/fault", { kind: "wipe", targets })),
+      act: () => change(inject("wipe")),
     });
 
   async function heal() {
@@ -113,7 +118,7 @@ export function labView({ bucket, key }) {
       );
   }
 
-  function controls({ disks }) {
+  function controls({ disks, faults }) {
     if (faultNodes.value?.length === 0) {
       return notice(
         "info",
@@ -126,24 +131,42 @@ export function labView({ bucket, key }) {
       (disk) => picked.has(disk.id) && faultNodes.value?.includes(disk.node) === false,
     );
     const disabled = isBusy || !picked.size;
+    const isCopied = (id) => faults.some((fault) => fault.kind === "copy" && fault.disk === id);
     return h(
       ".actions.footer",
       h(
-        "span.muted.grow",
+        "span.muted.caption",
         refusing
           ? `${visible(refusing.node)} is down, or does not allow faults.`
           : "Break them for real:",
       ),
-      button("Fail", () => attempt(() => change(fail)), {
+      button("Fail", () => attempt(() => change(inject("fail"))), {
         symbol: "bolt",
         disabled,
         title: "The disks answer with I/O errors until they are restored",
+      }),
+      button("Read-only", () => attempt(() => change(inject("read-only"))), {
+        disabled,
+        title: "The disks refuse writes until they are restored",
       }),
       button("Rot", () => attempt(() => change(rot)), {
         symbol: "warn",
         disabled,
         title: "Change some bytes of one shard on each disk, silently",
       }),
+      button("Corrupt", () => attempt(() => change(corrupt)), {
+        disabled,
+        title: "Flip a byte, zero a sector or cut the tail of any one file on each disk",
+      }),
+      picked.size > 0 && [...picked].every(isCopied)
+        ? button("Roll back", () => attempt(() => change(inject("rollback"))), {
+            disabled,
+            title: "Put the disks back to their copies",
+          })
+        : button("Copy", () => attempt(() => change(inject("copy"))), {
+            disabled,
+            title: "Copy the disks. Pick them again later to roll them back",
+          }),
       button("Wipe", wipe, { symbol: "trash", disabled, title: "Erase everything on the disks" }),
     );
   }
@@ -153,10 +176,11 @@ export function labView({ bucket, key }) {
     const shard =
       fault.segment &&
       h("span.muted", `, shard ${fault.shard} of ${visible(`${fault.bucket}/${fault.key}`)}`);
+    const file = fault.file && h("span.muted", `, ${fault.harm} in ${visible(fault.file)}`);
     return h(
       "li",
       badge("warn", FAULTS[fault.kind] ?? fault.kind),
-      h(".grow", disk ? diskName(disk) : visible(fault.node), shard),
+      h(".grow", disk ? diskName(disk) : visible(fault.node), shard, file),
     );
   }
 
@@ -165,7 +189,7 @@ export function labView({ bucket, key }) {
       "Active faults",
       h(
         ".actions",
-        faults.some((fault) => fault.segment) &&
+        faults.some((fault) => fault.segment || fault.file) &&
           button("Audit", () => startAudit({}), { symbol: "shield" }),
         button("Restore and repair", () => attempt(() => change(heal)), {
           class: "primary",

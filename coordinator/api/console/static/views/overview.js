@@ -1,15 +1,15 @@
 // The data's health at a glance.
 
 import { isAdmin, mayWrite, post } from "../api/admin.js";
-import { diskBoard, showDisk } from "../parts/disks.js";
+import { diskBoard, diskNotices, showDisk } from "../parts/disks.js";
 import { activity } from "../parts/jobs.js";
 import { link } from "../routes.js";
 import { HEALTH_TONES, status as shared } from "../status.js";
 import { h } from "../ui/dom.js";
-import { capitalized, count, number, size, sum } from "../ui/format.js";
+import { capitalized, count, number, size, sum, time } from "../ui/format.js";
 import { icon } from "../ui/icons.js";
 import { attempt, tell } from "../ui/prompts.js";
-import { button, card, empty, notice } from "../ui/widgets.js";
+import { badge, button, card, empty, notice } from "../ui/widgets.js";
 import { bucketTable } from "./buckets.js";
 
 const repair = () =>
@@ -21,12 +21,14 @@ const repair = () =>
 
 function hero(status) {
   const tone = HEALTH_TONES[status.health];
-  const { disks, nodes, zones } = status.survives;
+  const { disks, nodes, zones, devices } = status.survives;
   const isHurt =
     status.degraded_segments + status.degraded_records + status.unreadable_segments > 0;
   const offline = status.disks.filter((disk) => disk.state === "offline").length;
   const details = [
+    // Where disks share devices, the summary says so, and a count of nodes would promise too much.
     disks > 0 &&
+      devices >= nodes &&
       (nodes
         ? `Or the loss of ${count(nodes, "whole node")}${zones ? `, or of ${count(zones, "zone")}` : ""}.`
         : "Losing a whole node could lose data."),
@@ -44,6 +46,14 @@ function hero(status) {
       h("p.grade", capitalized(status.health)),
       h("h1", { "aria-live": "polite" }, status.summary),
       h("p.muted", details.filter(Boolean).join(" ")),
+      h(
+        ".legend",
+        status.accepts_writes ? badge("good", "Writes accepted") : badge("bad", "Writes refused"),
+        disks !== null &&
+          (status.verified_ns
+            ? badge("good", `Everything verified ${time(status.verified_ns)}`)
+            : badge("info", "Not yet verified in full")),
+      ),
     ),
     isHurt &&
       isAdmin() &&
@@ -135,6 +145,7 @@ export const overviewView = () => ({
     hero(status),
     h(
       ".stack.tight",
+      diskNotices(status.disks),
       status.warnings.map((warning) => notice("warn", warning)),
     ),
     status.faults.length > 0 &&
