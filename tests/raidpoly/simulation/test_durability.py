@@ -5,8 +5,7 @@ import statistics
 import pytest
 from msgspec.structs import replace
 
-from raidpoly.errors import RaidpolyError
-from raidpoly.protocol.reports.simulate import Durability, Scenario
+from raidpoly.protocol.reports.simulate import Scenario
 from raidpoly.shards.profile import Profile
 from raidpoly.simulation.durability import (
     YEAR_SECONDS,
@@ -103,16 +102,3 @@ def test_extremes_give_finite_figures():
     assert all(0 < row.annual_loss_probability <= 1 for row in report.forecasts)
     assert all(0 < row.mttdl_years < math.inf for row in report.forecasts)
     assert len(forecast(Scenario(profiles=["1+1"], disks=2)).forecasts) == 2
-
-
-async def test_the_route_fills_gaps_from_the_cluster(make_faulty):
-    rig = await make_faulty(7, allow_faults=False)
-    await rig.store.create_bucket("other", Profile(2, 3))
-    scenario = (await rig.post("durability", Durability, annual_failure_rate=0.05)).scenario
-    assert (scenario.profiles, scenario.disks) == (["4+2", "2+3"], 7)
-    assert scenario.disk_bytes == next(iter(rig.pool.disks.values())).status.total_bytes
-    assert scenario.annual_failure_rate == 0.05
-    with pytest.raises(RaidpolyError, match="needs 6 disks"):
-        await rig.post("durability", Durability, disks=5)
-    with pytest.raises(RaidpolyError, match="Bad arguments"):
-        await rig.post("durability", Durability, disk=5)

@@ -227,11 +227,11 @@ async def test_restore_copes_with_a_replacement_that_ends_meanwhile(faulty, monk
     (wiped,) = await fault(faulty, "wipe", "node0")
     link = faulty.pool.disks[wiped.disk]
 
-    async def review_then_replace(cluster):
+    async def review_then_replace(store):
         monkeypatch.undo()
-        active = await active_faults.review(cluster)
-        job = await cluster.membership.replace_disk(link, link.node, link.row.path)
-        assert (await cluster.jobs.watch(job.id, 30)).state == "done"
+        active = await active_faults.review(store)
+        job = await faulty.cluster.membership.replace_disk(link, link.node, link.row.path)
+        assert (await faulty.cluster.jobs.watch(job.id, 30)).state == "done"
         return active
 
     monkeypatch.setattr(active_faults, "review", review_then_replace)
