@@ -253,4 +253,4 @@ async def test_it_does_not_vouch_for_more_than_m_disks_whose_logs_have_gaps(rig,
             await rig.start_node(number)
         await rig.lose_catalog()
         await recover(rig.store, report := RecoverReport())
-        assert (report.conclusive, report.objects) == (count == 2, 1)
+        assert (report.conclusive, report.objects) == ((True, 1) if count == 2 else (False, 0))
