@@ -10,7 +10,7 @@ import sys
 import time
 from pathlib import Path
 
-import targets
+import figures
 import uvloop
 from s3 import LARGE, MIB, SMALL, Workload, repeat
 
@@ -65,7 +65,7 @@ class Bench:
 
     def report(self, label, rounds, name, **bound):
         ratio = statistics.median(worse[name] / healthy[name] for healthy, worse in rounds)
-        targets.report(f"{label}: {name}", ratio, "×", **bound)
+        figures.report(f"{label}: {name}", ratio, "×", **bound)
 
     async def dead(self):
         rounds = []
@@ -123,11 +123,11 @@ class Bench:
         timing = await repeat(lambda n: self.work.put(CROWD_BYTES, n), CROWD, 600, CROWD)
         peaks = {name: self._memory_mib(name, "status", "VmHWM:") for name in names}
         coordinator = peaks.pop("coordinator")
-        targets.report("idle, all processes", idle, "MiB PSS")
+        figures.report("idle, all processes", idle, "MiB PSS")
         label = f"{CROWD} uploads at once"
-        targets.report(label, timing.mib_per_second(CROWD_BYTES), "MiB/s")
-        targets.report(f"{label}: coordinator's peak", coordinator, "MiB", at_most=CROWD_BOUND_MIB)
-        targets.report(f"{label}: a node's peak", max(peaks.values()), "MiB")
+        figures.report(label, timing.mib_per_second(CROWD_BYTES), "MiB/s")
+        figures.report(f"{label}: coordinator's peak", coordinator, "MiB", at_most=CROWD_BOUND_MIB)
+        figures.report(f"{label}: a node's peak", max(peaks.values()), "MiB")
 
     def _memory_mib(self, name, file, label):
         text = Path(f"/proc/{self.cluster.processes.pid(name)}/{file}").read_text()
@@ -146,7 +146,7 @@ def main():
     for scenario in sys.argv[1:] or ["dead", "slow", "rebuild", "crowd"]:
         with throwaway_cluster(allow_faults=scenario == "slow") as cluster:
             uvloop.run(run(cluster, scenario))
-    sys.exit(targets.exit_status())
+    sys.exit(figures.exit_status())
 
 
 if __name__ == "__main__":
