@@ -2,20 +2,29 @@ PYTHON ?= python3
 BIN := .venv/bin
 SOURCES := pyproject.toml $(wildcard raidpoly/codec/*.[ch] raidpoly/codec/*/*.[ch])
 
-.PHONY: demo test lint compiled
+.PHONY: demo test lint clients compiled
 
 demo: .venv/installed compiled
 	$(BIN)/raidpoly demo $(FILE)
 
+# Tests whose tools or rights are missing are left out, and named at the end: see tests/needs.py.
 test: .venv/installed-test compiled
-	tests/install-tools
-	$(BIN)/pytest -n 4 --dist loadfile --no-loadscope-reorder
+	@if [ "$$(id -u)" = 0 ]; then tests/install-tools; fi
+	-@$(MAKE) --silent clients
+	$(BIN)/pytest -n 4 --dist loadfile --no-loadscope-reorder $(PYTEST_FLAGS)
 
 lint: .venv/installed-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# S3 libraries that cannot share the tests' environment: see tests/clients/conftest.py.
+clients: .venv/clients/s3fs .venv/clients/awscrt
+
+.venv/clients/%: | $(BIN)/pip
+	$(BIN)/pip install --quiet --no-compile --upgrade --target $@.unfinished $*
+	mv $@.unfinished $@
 
 # Where PYTHONDONTWRITEBYTECODE is set, every process would otherwise compile the tree again.
 compiled: | $(BIN)/pip

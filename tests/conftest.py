@@ -6,7 +6,14 @@ import pytest
 
 from tests.rig import Rig
 
-pytest_plugins = ["tests.live", "tests.postgres", "tests.services", "tests.s3", "tests.released"]
+pytest_plugins = [
+    "tests.needs",
+    "tests.live",
+    "tests.postgres",
+    "tests.services",
+    "tests.s3",
+    "tests.released",
+]
 
 os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
 # No test trusts a public authority, and parsing their certificates is a fifth of a command's time.

@@ -12,6 +12,7 @@ import trustme
 
 from raidpoly.local.launcher import spare_port
 from tests.live import wait_for
+from tests.needs import program
 from tests.services import issue_certificate
 
 SHIPPED = (Path(__file__).parents[1] / "deploy/nginx/raidpoly.conf").read_text()
@@ -38,7 +39,7 @@ def proxying(root, coordinator_url, site=SHIPPED):
         f"daemon off; master_process off; pid {root}/pid; events {{}}\n"
         f"http {{ gzip on; access_log off; {spools}\n{site}}}"
     )
-    process = subprocess.Popen(["/usr/sbin/nginx", "-e", "stderr", "-c", root / "nginx.conf"])
+    process = subprocess.Popen([program("nginx"), "-e", "stderr", "-c", root / "nginx.conf"])
 
     def listens():
         assert process.poll() is None

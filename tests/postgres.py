@@ -18,16 +18,10 @@ import pytest
 
 from raidpoly.local.launcher import spare_port
 from tests.live import wait_for
+from tests.needs import program
 
 PASSWORD = "the-catalog-password"
-
-
-def binary(name):
-    """Debian keeps the server's programs off the path."""
-    found = Path("/usr/lib/postgresql").glob(f"*/bin/{name}")
-    path = max(found, key=lambda p: float(p.parts[-3]), default=None) or shutil.which(name)
-    assert path, "PostgreSQL is not installed. Run tests/install-tools."
-    return str(path)
+DATABASES = ["sqlite", pytest.param("postgres", marks=pytest.mark.needs("postgresql"))]
 
 
 class Postgres:
@@ -48,11 +42,11 @@ class Postgres:
                 os.chown(path, nobody.pw_uid, nobody.pw_gid)
         options = "-U raidpoly --pwfile=password --auth=password --no-sync -E UTF8 --locale=C"
         options += " --locale-provider=icu --icu-locale=en-US"
-        command = [binary("initdb"), "-D", "data", *options.split()]
+        command = [program("initdb"), "-D", "data", *options.split()]
         if primary:
             source = primary.url("postgres")
             options = "-D data --write-recovery-conf --checkpoint=fast --no-sync --no-manifest"
-            command = [binary("pg_basebackup"), "-d", source, *options.split()]
+            command = [program("pg_basebackup"), "-d", source, *options.split()]
         subprocess.run(command, check=True, stdout=subprocess.DEVNULL, **self._as_user)
 
     def url(self, database):
@@ -66,7 +60,7 @@ class Postgres:
             "shared_buffers": "32MB",
             "synchronous_commit": "off",  # The catalog must turn it on for itself.
         }
-        command = [binary("postgres"), "-D", "data", *(f"--{k}={v}" for k, v in settings.items())]
+        command = [program("postgres"), "-D", "data", *(f"--{k}={v}" for k, v in settings.items())]
         with open(self.root / "log", "ab") as log:
             self.process = subprocess.Popen(command, stdout=log, stderr=log, **self._as_user)
         wait_for(self._answers, 60)
@@ -131,7 +125,7 @@ def postgres_url(postgres):
     return postgres.new_database()
 
 
-@pytest.fixture(params=["sqlite", "postgres"])
+@pytest.fixture(params=DATABASES)
 def catalog_location(request, tmp_path):
     if request.param == "sqlite":
         return str(tmp_path / "catalog.sqlite")

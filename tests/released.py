@@ -3,18 +3,17 @@
 import os
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 
-COMMIT = "09b77fd120b92cae4a418a8df0328972293638c1"
+from tests.needs import RELEASED_COMMIT, ROOT
 
 
 def install(folder):
     """Returns the environment under which our commands run that release instead."""
     source, target = folder / "source", folder / "installed"
     source.mkdir()
-    archive = ["git", "-C", Path(__file__).parents[1], "archive", COMMIT]
+    archive = ["git", "-C", ROOT, "archive", RELEASED_COMMIT]
     tree = subprocess.run(archive, check=True, capture_output=True).stdout
     subprocess.run(["tar", "-x", "-C", source], input=tree, check=True)
     options = ["--quiet", "--no-deps", "--no-index", "--no-build-isolation", "--target", target]

@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 
 from tests.live import running
+from tests.needs import CLIENT_LIBRARIES
 from tests.rig import MIB, noise
 from tests.s3 import boto_client
 
@@ -56,14 +57,7 @@ def script(tool):
     """
 
     def run(package, name, *arguments, **variables):
-        folder = Path(sys.prefix, "clients", package)
-        if not folder.exists():
-            unfinished = folder.with_suffix(f".{os.getpid()}")
-            # The tests trust no authority, and pip must.
-            env = {name: value for name, value in os.environ.items() if name != "SSL_CERT_FILE"}
-            install = [sys.executable, "-m", "pip", "install", "--quiet", "--no-compile"]
-            subprocess.run([*install, "--target", unfinished, package], env=env, check=True)
-            unfinished.rename(folder)
+        folder = CLIENT_LIBRARIES / package
         file = Path(__file__).with_name("scripts") / name
         return tool(sys.executable, file, *arguments, PYTHONPATH=str(folder), **variables)
 

@@ -8,6 +8,7 @@ from pathlib import Path
 from urllib.parse import urlsplit
 
 import aiohttp
+import pytest
 
 from coordinator.api.s3 import checksums
 from raidpoly.protocol import signing
@@ -46,6 +47,7 @@ def test_the_aws_cli_syncs_deletes_only_what_is_gone_and_copies_between_buckets(
     assert boto.get_object_tagging(Bucket="aws-copy", Key="a")["TagSet"] == []
 
 
+@pytest.mark.needs("rclone")
 def test_rclone_syncs_and_checks(tool, cluster, tree):
     def rclone(*arguments):
         remote = {"RCLONE_S3_ENDPOINT": cluster.endpoint, "RCLONE_S3_PROVIDER": "Other"}
@@ -120,6 +122,7 @@ def test_awscrt_round_trips_files_of_every_size(script, boto, tree, tmp_path):
     assert files_in(tmp_path / "back") == files_in(tree)
 
 
+@pytest.mark.needs("nginx")
 def test_every_checksum_that_botocore_knows_is_checked_and_told_back(script, cluster, tmp_path):
     """botocore sends them as headers, and over TLS as trailers."""
     with proxying(tmp_path / "nginx", cluster.endpoint) as proxy:
@@ -172,6 +175,7 @@ async def test_256_large_uploads_at_once_all_succeed(cluster, boto):
     assert boto.get_object(Bucket="crowd", Key="255")["Body"].read() == data
 
 
+@pytest.mark.needs("restic")
 def test_restic_checks_and_restores_with_two_nodes_down(tool, cluster, tree, tmp_path):
     def restic(*arguments):
         repository = f"s3:{cluster.endpoint}/restic"

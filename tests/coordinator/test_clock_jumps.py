@@ -2,7 +2,6 @@
 
 import asyncio
 import time
-from pathlib import Path
 
 import boto3
 import pytest
@@ -19,6 +18,7 @@ from coordinator.catalog.upkeep import jobs, scrub, writers
 from raidpoly.local.launcher import spare_port
 from raidpoly.shards.records import Attributes
 from tests.live import wait_for
+from tests.needs import faketime_library
 from tests.rig import ACCESS_KEY, BUCKET, KIB, Rig, noise, until
 
 DAY = 86400
@@ -137,8 +137,9 @@ async def test_jobs_stay_in_the_order_of_their_start(make_rig, shift, monkeypatc
     assert [job.id for job in await rig.catalog.read(jobs.recent)] == ["d", "c"]
 
 
+@pytest.mark.needs("libfaketime")
 def test_a_cluster_started_a_year_ahead_keeps_its_uploads_and_frees_its_space(cli, tmp_path):
-    (library,) = Path("/usr/lib").glob("*/faketime/libfaketimeMT.so.1")
+    library = faketime_library()
     ahead = {"LD_PRELOAD": str(library), "FAKETIME": "+365d", "FAKETIME_DONT_FAKE_MONOTONIC": "0"}
     cli.env |= {"RAIDPOLY_JOB_INTERVAL_SECONDS": "0.1", "RAIDPOLY_GARBAGE_DELAY_SECONDS": "0"}
 

@@ -4,6 +4,7 @@ import shlex
 import shutil
 import sys
 
+import pytest
 import yaml
 
 from tests.deploy.site import (
@@ -47,6 +48,7 @@ def test_the_dockerfile_builds_and_installs_a_package_with_the_fast_kernel(servi
     assert dict(steps)["USER"] == "10001:10001"
 
 
+@pytest.mark.needs("docker-compose")
 async def test_the_compose_file_makes_a_working_cluster(services, tmp_path, postgres_url):
     generate = in_container("With Compose", "raidpoly-coordinator")
     variables = services.run(*generate, env={}).stdout + f"POSTGRES_PASSWORD={PASSWORD}\n"

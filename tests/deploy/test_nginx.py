@@ -9,6 +9,8 @@ from tests.rig import ACCESS_KEY, MIB, SECRET_KEY, noise
 from tests.s3 import boto_client, refusal
 from tests.services import fetch
 
+pytestmark = pytest.mark.needs("nginx")
+
 
 @pytest.fixture(scope="module")
 def proxy(served, tmp_path_factory):

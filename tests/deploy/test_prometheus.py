@@ -1,5 +1,6 @@
 import shutil
 
+import pytest
 import yaml
 
 from tests.deploy.site import DEPLOY
@@ -77,6 +78,7 @@ def scenario(changes, alerts, interval="1m", at="65m"):
     return {"interval": interval, "input_series": series, "promql_expr_test": [firing]}
 
 
+@pytest.mark.needs("prometheus")
 def test_each_alert_fires_for_its_own_trouble_and_none_for_a_healthy_cluster(services, tmp_path):
     folder = shutil.copytree(DEPLOY / "prometheus", tmp_path / "prometheus")
     (folder / "metrics-token").touch()
@@ -90,6 +92,7 @@ def test_each_alert_fires_for_its_own_trouble_and_none_for_a_healthy_cluster(ser
     services.run("promtool", "test", "rules", folder / "tests.yml")
 
 
+@pytest.mark.needs("prometheus")
 def test_a_disk_that_was_never_verified_is_overdue_after_two_weeks(services, tmp_path):
     calm = {'raidpoly_requests_total{status="503"}': "0x70"}
     tests = [

@@ -17,6 +17,8 @@ from tests.postgres import running_postgres
 from tests.rig import ACCESS_KEY, SECRET_KEY, noise
 from tests.services import BIN, SECRETS, issue_certificate, scrape
 
+pytestmark = pytest.mark.needs("sandbox")
+
 # Root without capabilities is held to a directory's mode, like any other user.
 CONFINE = f"""
     mount --bind "$TMPDIR" "$TMPDIR"
@@ -57,6 +59,7 @@ def secure_postgres():
 
 
 @pytest.mark.parametrize("query", ["", "?sslmode=require", "?sslmode=verify-full&sslrootcert={}"])
+@pytest.mark.needs("postgresql")
 def test_the_catalog_is_reached_over_tls_though_the_home_is_shut(confined, secure_postgres, query):
     database = secure_postgres.new_database()
     url = database + query.format(secure_postgres.root / "tls/authority.pem")

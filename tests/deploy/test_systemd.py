@@ -6,6 +6,7 @@ import shlex
 import ssl
 from pathlib import Path
 
+import pytest
 import trustme
 
 from tests.deploy.site import DEPLOY, Site, parse_variables, runbook
@@ -23,6 +24,7 @@ def unit_text(role):
     return text.replace("/opt/raidpoly/bin", str(BIN))
 
 
+@pytest.mark.needs("systemd")
 def test_systemd_accepts_the_units(services, tmp_path):
     units = [tmp_path / f"raidpoly-{role}.service" for role in ("coordinator", "node")]
     for unit in units:

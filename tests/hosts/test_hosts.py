@@ -3,18 +3,16 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 # The scenario is process 1 of its namespaces. They have no route out, and when it ends, however it
 # ends, the kernel ends every process and removes every link that it made.
 ISOLATE = ["unshare", *["--map-root-user"] * (os.geteuid() != 0)]
 ISOLATE += ["--net", "--pid", "--fork", "--kill-child", "--mount-proc"]
 
 
+@pytest.mark.needs("network namespaces")
 def test_nothing_is_lost_to_packet_loss_a_partition_or_a_dead_zone(tmp_path):
-    trial = subprocess.run([*ISOLATE, "true"], capture_output=True, text=True)
-    assert trial.returncode == 0, (
-        "This test needs network namespaces: run it as root, or allow unprivileged user "
-        f"namespaces. {trial.stderr}"
-    )
     subprocess.run(
         [*ISOLATE, sys.executable, "-m", "tests.hosts.scenario", tmp_path],
         cwd=Path(__file__).parents[2],

@@ -5,6 +5,8 @@ import pytest
 from tests.power_loss.medium import Medium, everything
 from tests.power_loss.replay import check_all, check_files, cuts, record
 
+pytestmark = pytest.mark.needs("gcc")
+
 
 @pytest.fixture(autouse=True)
 def small_ballast(monkeypatch):

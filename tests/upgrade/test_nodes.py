@@ -1,12 +1,14 @@
 """Nodes are upgraded one at a time, under the released coordinator."""
 
 import boto3
+import pytest
 
 from tests.live import wait_for
 from tests.rig import ACCESS_KEY, SECRET_KEY, flip, noise
 from tests.services import SECRETS
 
 
+@pytest.mark.needs("git history")
 def test_nodes_roll_under_the_released_coordinator(services, released, tmp_path):
     old = SECRETS | released
     own = {"RAIDPOLY_CATALOG": str(tmp_path / "catalog"), "RAIDPOLY_PORT": "0"}

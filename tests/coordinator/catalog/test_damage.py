@@ -21,6 +21,7 @@ from coordinator.errors import CatalogDamagedError, CatalogUnavailableError, Una
 from raidpoly.protocol.reports.audit import AuditReport
 from raidpoly.shards.records import Attributes
 from tests.catalogs import OBJECTS, assert_recovers, filled, listed, new_key, status_of
+from tests.postgres import DATABASES
 from tests.rig import BUCKET, flip, noise, until
 
 PAGE = 4096
@@ -42,10 +43,11 @@ async def list_buckets(rig):
     await rig.catalog.read(buckets.list_all)
 
 
-@pytest.mark.parametrize("database", ["sqlite", "postgres"])
-async def test_a_changed_row_is_never_believed(make_rig, postgres, database):
+@pytest.mark.parametrize("database", DATABASES)
+async def test_a_changed_row_is_never_believed(make_rig, request, database):
     """The rows change through SQL, so every page's checksum is right."""
-    settings = {"catalog": postgres.new_database()} if database == "postgres" else {}
+    postgres = request.getfixturevalue("postgres") if database == "postgres" else None
+    settings = {"catalog": postgres.new_database()} if postgres else {}
     rig = await filled(make_rig, **settings)
     a = "WHERE bucket = ? AND key = ?", BUCKET, b"a"
     record_of_b = "(SELECT record FROM objects WHERE size = 900 ORDER BY key LIMIT 1 OFFSET 1)"

@@ -216,6 +216,7 @@ def test_an_overtaken_delete_is_fenced_even_after_a_restart(root):
         ("converts_a_damaged_pack_once_deletes_make_room", "60m"),
     ],
 )
+@pytest.mark.needs("mount namespaces")
 def test_a_really_full_file_system(tmp_path, scene, size):
     mount = f'mount -t tmpfs -o size={size} tmpfs "$0"'
     script = f'{mount} && exec "$1" -m tests.nodes.disk.full_disk {scene} "$0"'

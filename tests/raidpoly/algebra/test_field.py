@@ -62,6 +62,7 @@ def test_a_pole_is_named():
         function(2)
 
 
+@pytest.mark.needs("mount namespaces")
 def test_the_byte_field_works_where_nothing_can_be_written(tmp_path):
     """As under a unit's or a container's read-only root, where numba has no place for a cache."""
     script = 'for path; do mount --bind -o ro "$path" "$path" || exit; done; exec "$0" -c "$CODE"'

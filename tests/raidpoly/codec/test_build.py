@@ -44,6 +44,7 @@ def sdist(tmp_path_factory):
 @pytest.mark.parametrize(
     ("compiler", "expected"), [("gcc", available_kernels()[:1]), ("absent", ["numpy", "numpy"])]
 )
+@pytest.mark.needs("gcc")
 def test_a_wheel_works_and_needs_numpy_only_if_built_without_a_compiler(
     compiler, expected, sdist, tmp_path
 ):

@@ -22,7 +22,7 @@ from tests.raidpoly.codec.damage import scatter
 from tests.raidpoly.codec.replay import load_extension, replay
 
 HERE = Path(__file__).parent
-NATIVE = HERE.parents[1] / "raidpoly" / "codec" / "native"
+NATIVE = HERE.parents[2] / "raidpoly" / "codec" / "native"
 SOURCES = sorted(NATIVE.glob("*.c"))
 STRICT = ["-Wall", "-Wextra", "-Werror"]
 EDGES = [0, 1, 7, 8, 9, 15, 16, 17, 31, 32, 33, 63, 64, 65, 127, 128, 129, 191, 255, 257, 1001]
@@ -101,6 +101,7 @@ def test_each_path_agrees_with_galois(name, cases):
     replay(load_kernel(name), cases)
 
 
+@pytest.mark.needs("simde")
 def test_the_gfni_paths_agree_with_galois_on_emulated_instructions(cases, tmp_path):
     (tmp_path / "immintrin.h").write_text(
         "#define SIMDE_ENABLE_NATIVE_ALIASES\n"
@@ -123,6 +124,7 @@ if platform.machine() == "x86_64":
 
 
 @pytest.mark.parametrize(("compiler", "emulator", "name"), EMULATED_CPUS)
+@pytest.mark.needs("cross compiler")
 def test_another_cpu_picks_its_path_and_agrees_with_galois(
     compiler, emulator, name, cases, tmp_path
 ):
@@ -138,6 +140,7 @@ def test_another_cpu_picks_its_path_and_agrees_with_galois(
     assert answer == b"".join(expected)
 
 
+@pytest.mark.needs("sanitizers")
 def test_the_sanitizers_find_nothing_on_any_path(cases, tmp_path):
     sanitize = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
     extension = build_extension(tmp_path, "-O1", *STRICT, *sanitize)

@@ -60,6 +60,7 @@ def test_the_copy_of_a_running_home_is_a_cluster_of_its_own(cli, copy):
     assert [copy("get", f"bucket/{key}", "-").stdout for key in ("old", "new")] == ["old", "new"]
 
 
+@pytest.mark.needs("git history")
 def test_a_released_home_takes_its_disks_along(cli, copy, released, tmp_path):
     cli(*UP, "--port", spare_port(), env=released)
     cli("put", "-", "bucket/old", input="old", env=released)

@@ -5,6 +5,7 @@ import pytest
 
 
 @pytest.mark.parametrize("scene", ["disks_inside", "disks_elsewhere", "catalog_alone"])
+@pytest.mark.needs("mount namespaces")
 def test_a_file_system_that_another_program_fills_can_be_read_and_emptied(tmp_path, scene):
     (mount := tmp_path / "mount").mkdir()
     script = (

@@ -52,6 +52,14 @@ def start(services, tmp_path):
     return start
 
 
+@pytest.mark.needs("prometheus")
+def test_prometheus_accepts_the_metrics(start):
+    url = start()[0].url
+    assert call(url, "PUT", "/bucket/key", b"12345").status == 200
+    text = fetch(f"{url}/_metrics", {"Authorization": f"Bearer {METRICS_TOKEN}"})[1]
+    subprocess.run(["promtool", "check", "metrics"], input=text, text=True, check=True)
+
+
 def test_metrics_need_the_token_and_logs_tie_failures_to_requests_without_secrets(start):
     coordinator, node = start(log_format="json", log_level="debug")
     url = coordinator.url
@@ -70,8 +78,6 @@ def test_metrics_need_the_token_and_logs_tie_failures_to_requests_without_secret
     assert metrics['raidpoly_requests_total{method="GET",status="403"}'] == 1
     assert metrics['raidpoly_request_seconds_count{method="GET"}'] == 1
     assert metrics['raidpoly_failures_survived{domain="disk"}'] == 1
-    text = fetch(f"{url}/_metrics", {"Authorization": f"Bearer {METRICS_TOKEN}"})[1]
-    subprocess.run(["promtool", "check", "metrics"], input=text, text=True, check=True)
 
     node.stop()
     wait_for(lambda: scrape(url)['raidpoly_node_online{node="node"}'] == 0)

@@ -2,7 +2,6 @@
 
 import contextlib
 import re
-import shutil
 from pathlib import Path
 
 from playwright.sync_api import expect, sync_playwright
@@ -10,6 +9,7 @@ from playwright.sync_api import expect, sync_playwright
 from raidpoly.client.admin import Admin
 from raidpoly.client.connection import Connection
 from raidpoly.protocol.reports.console import Ticket
+from tests.needs import program
 from tests.s3 import ADMINISTRATOR
 
 # A name for loopback that the browser does not trust as it trusts 127.0.0.1.
@@ -31,10 +31,8 @@ expect.set_options(timeout=30_000)
 
 @contextlib.contextmanager
 def chromium():
-    program = shutil.which("chromium")
-    assert program, "These tests need chromium on PATH. Run: tests/install-tools"
     with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=program, args=_FLAGS)
+        browser = playwright.chromium.launch(executable_path=program("chromium"), args=_FLAGS)
         with contextlib.closing(browser):
             yield browser
 
