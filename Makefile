@@ -1,8 +1,13 @@
 PYTHON ?= python3
 BIN := .venv/bin
 SOURCES := pyproject.toml $(wildcard raidpoly/codec/*.[ch] raidpoly/codec/*/*.[ch])
+# These need no tool and, with the lint, take under a minute on two cores.
+QUICK_TESTS := tests/test_public_surface.py tests/format \
+	$(addprefix tests/raidpoly/,protocol filesystem codec/test_known_answer.py codec/test_reed_solomon.py) \
+	$(addprefix tests/coordinator/,topology api/auth upkeep/repair/test_plan.py) \
+	$(addprefix tests/coordinator/api/s3/,test_buckets.py test_listings.py test_multipart.py test_objects.py)
 
-.PHONY: demo test lint clients compiled
+.PHONY: demo test check lint clients compiled
 
 demo: .venv/installed compiled
 	$(BIN)/raidpoly demo $(FILE)
@@ -12,6 +17,9 @@ test: .venv/installed-test compiled
 	@if [ "$$(id -u)" = 0 ]; then tests/install-tools; fi
 	-@$(MAKE) --silent clients
 	$(BIN)/pytest -n 4 --dist loadfile --no-loadscope-reorder $(PYTEST_FLAGS)
+
+check: lint compiled
+	$(BIN)/pytest --quiet -n 2 --dist loadfile $(QUICK_TESTS)
 
 lint: .venv/installed-test
 	$(BIN)/ruff check .
@@ -23,7 +31,7 @@ lint: .venv/installed-test
 clients: .venv/clients/s3fs .venv/clients/awscrt
 
 .venv/clients/%: | $(BIN)/pip
-	$(BIN)/pip install --quiet --no-compile --upgrade --target $@.unfinished $*
+	$(BIN)/pip install --quiet --no-compile --no-warn-conflicts --upgrade --target $@.unfinished $*
 	mv $@.unfinished $@
 
 # Where PYTHONDONTWRITEBYTECODE is set, every process would otherwise compile the tree again.
