@@ -1,11 +1,19 @@
 import hashlib
 import os
 import re
+from pathlib import Path
 
 import pytest
 
 from raidpoly.local.demo import MIN_BYTES
 from tests.rig import noise
+
+README = Path(__file__).parents[3] / "README.md"
+
+
+def comparable(output):
+    """Without the digest and the order of the nodes, which vary, and the spaces that end lines."""
+    return re.sub(r"(?<=node)\d|[0-9a-f]{16}| +$", "", output, flags=re.MULTILINE)
 
 
 def test_the_demo_reads_back_after_each_blow_and_leaves_nothing(cli, tmp_path):
@@ -14,6 +22,9 @@ def test_the_demo_reads_back_after_each_blow_and_leaves_nothing(cli, tmp_path):
     assert shown.count("offline") == 2
     assert "6 damaged shards" in shown
     assert not os.listdir(tmp_path)
+    excerpt = re.search(r"```text\n(.*?)```", README.read_text("utf-8"), re.DOTALL)[1]
+    for step in comparable(excerpt).split("\n\n"):
+        assert step in comparable(shown)
 
 
 def test_the_smallest_file_survives_and_a_smaller_is_refused(cli, tmp_path):

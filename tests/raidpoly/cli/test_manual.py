@@ -10,15 +10,18 @@ ROOT = Path(__file__).parents[3]
 MANUAL = (ROOT / "docs/reference/cli.md").read_text()
 
 
-def examples(language):
-    return "".join(re.findall(rf"^```{language}\n(.*?)^```", MANUAL, re.MULTILINE | re.DOTALL))
+def examples(page, language):
+    text = (ROOT / page).read_text()
+    return "".join(re.findall(rf"^```{language}\n(.*?)^```", text, re.MULTILINE | re.DOTALL))
 
 
 def test_the_examples_run(cli, tmp_path):
     env = cli.env | {"PATH": f"{Path(COMMAND).parent}:{cli.env['PATH']}"}
+    shell = examples("docs/guides/files.md", "sh")
+    python = examples("docs/reference/python.md", "python")
     for command, expected in [
-        (["bash", "-eo", "pipefail", "-c", examples("sh")], "Deleted 1 object"),
-        ([sys.executable, "-c", examples("python")], "5 of 5\nThere is no object"),
+        (["bash", "-eo", "pipefail", "-c", shell], "Deleted 1 object"),
+        ([sys.executable, "-c", python], "5 of 5\nThere is no object"),
     ]:
         done = subprocess.run(command, cwd=tmp_path, env=env, capture_output=True, text=True)
         assert done.returncode == 0, done.stderr
