@@ -276,7 +276,7 @@ class LocalCluster:
                     patience = patience or time.monotonic() + DISK_SECONDS
                     served = {disk.node for disk in status.disks if disk.state != "offline"}
                     ready = all(d.node in served or not is_present(config, d) for d in expected)
-                    if ready or time.monotonic() > patience:
+                    if (ready and not _is_forming(status)) or time.monotonic() > patience:
                         return status
             if time.monotonic() > deadline:
                 raise HomeError(
@@ -343,6 +343,12 @@ def spare_port() -> int:
         if _is_free(port):
             return port
     raise HomeError(f"Cannot listen on {HOST}. Check that the loopback interface is up.")
+
+
+def _is_forming(status: Status) -> bool:
+    """Whether a new cluster listed its members before the last came, and has yet to do it again."""
+    has_every_disk = all(disk.state != "offline" for disk in status.disks)
+    return has_every_disk and not status.segments_by_margin and status.degraded_records > 0
 
 
 def _is_free(port: int) -> bool:

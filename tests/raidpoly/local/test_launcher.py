@@ -1,3 +1,4 @@
+import contextlib
 import socket
 import subprocess
 import sys
@@ -5,8 +6,10 @@ from pathlib import Path
 
 import pytest
 
+from raidpoly.client.admin import Admin
 from raidpoly.client.home import Home, HomeError
 from raidpoly.client.running import COORDINATOR
+from raidpoly.errors import RaidpolyError
 from raidpoly.local.disks import create_home
 from raidpoly.local.launcher import LocalCluster, spare_port
 from raidpoly.protocol.reports.status import Status
@@ -102,3 +105,20 @@ def test_nodes_get_their_probe_setting_also_when_restarted(cli, monkeypatch):
         variables = Path(f"/proc/{pid}/environ").read_text().split("\0")
         own = [variable for variable in variables if variable.startswith("RAIDPOLY_NODE_")]
         assert own == ["RAIDPOLY_NODE_PROBE_SECONDS=77"] * (name != COORDINATOR)
+
+
+def test_a_new_cluster_starts_healthy_although_its_last_node_is_late(cli, monkeypatch):
+    create_home(cli.home, profile=Profile(1, 2))
+    cluster, spawn = cli.cluster, cli.cluster.processes.spawn
+
+    def is_recorded_without_it():
+        with contextlib.suppress(RaidpolyError):
+            return Admin(cluster.connection).get("status", Status).degraded_records
+
+    def spawn_the_last_late(name, *arguments):
+        if name == "node3":
+            wait_for(is_recorded_without_it)
+        spawn(name, *arguments)
+
+    monkeypatch.setattr(cluster.processes, "spawn", spawn_the_last_late)
+    assert cluster.start(detach=True, port=spare_port()).health == "healthy"
