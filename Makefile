@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 SOURCES := pyproject.toml $(wildcard raidpoly/codec/*.[ch] raidpoly/codec/*/*.[ch])
 # These need no tool and, with the lint, take under a minute on two cores.
-QUICK_TESTS := tests/test_public_surface.py tests/format \
+QUICK_TESTS := tests/test_docs.py tests/test_public_surface.py tests/format \
 	$(addprefix tests/raidpoly/,protocol filesystem codec/test_known_answer.py codec/test_reed_solomon.py) \
 	$(addprefix tests/coordinator/,topology api/auth upkeep/repair/test_plan.py) \
 	$(addprefix tests/coordinator/api/s3/,test_buckets.py test_listings.py test_multipart.py test_objects.py)
