@@ -7,8 +7,6 @@ import os
 from collections.abc import AsyncIterator
 from pathlib import Path
 
-from aiohttp import web
-
 from nodes.announcer import Announcer
 from nodes.api.server import Node
 from nodes.disk.identity import DiskInUseError
@@ -33,10 +31,14 @@ async def serving(settings: Settings) -> AsyncIterator[Node]:
         stack.push_async_callback(node.close, settings.shutdown_seconds)
         for directory in settings.disks:
             await asyncio.to_thread(_open, node, Path(os.path.abspath(directory)), settings)
-        server = web.Server(node.handle, access_log=None, auto_decompress=False)
-        url = await stack.enter_async_context(
-            listen(server, settings, lambda: _has_a_disk(node), lambda: _measure(node))
+        listening = listen(
+            node.handle,
+            settings,
+            is_ready=lambda: _has_a_disk(node),
+            measure=lambda: _measure(node),
+            accept=node.accept,
         )
+        url = await stack.enter_async_context(listening)
         await stack.enter_async_context(releasing_idle_memory(lambda: node.requests))
         log.info("node %s is listening at %s", node.name, url)
         announcement = Announcement(node.name, advertised_url(settings, url), settings.zone)

@@ -1,11 +1,11 @@
 """Moves bodies to and from clients, and gives up on those that stall or trickle."""
 
 import asyncio
+import math
 import time
 from collections.abc import AsyncIterable, AsyncIterator
 
 from aiohttp import web
-from aiohttp.http_exceptions import HttpProcessingError
 
 from coordinator.errors import RefusedError
 from raidpoly.codec import Buffer
@@ -39,26 +39,20 @@ async def receive(request: web.BaseRequest, patience_seconds: float) -> AsyncIte
     """
     if "Expect" in request.headers and request.version >= (1, 1) and request.transport:
         request.transport.write(b"HTTP/1.1 100 Continue\r\n\r\n")
-    content, received, left_seconds = request.content, 0, patience_seconds
-    try:
-        while not content.at_eof():
-            if content.total_bytes > received:
+    content, left_seconds = request.content, patience_seconds
+    while not content.at_eof():
+        began = time.monotonic()
+        try:
+            async with asyncio.timeout(left_seconds):
                 chunk, _ = await content.readchunk()
-            else:
-                began = time.monotonic()
-                async with asyncio.timeout(left_seconds):
-                    chunk, _ = await content.readchunk()
-                left_seconds -= time.monotonic() - began
-            if chunk:
-                received += len(chunk)
-                earned_seconds = len(chunk) / MIN_BYTES_PER_SECOND
-                left_seconds = min(patience_seconds, left_seconds + earned_seconds)
-                yield chunk
-    except TimeoutError:
-        raise SlowClientError from None
-    except (OSError, RuntimeError, HttpProcessingError, web.RequestPayloadError):
-        # aiohttp raises RuntimeError for a read from a connection that has closed.
-        raise IncompleteBodyError from None
+        except TimeoutError:
+            raise SlowClientError from None
+        except Exception:  # aiohttp does not say what it raises for a body that is cut or garbled.
+            raise IncompleteBodyError from None
+        earned_seconds = len(chunk) / MIN_BYTES_PER_SECOND - (time.monotonic() - began)
+        left_seconds = min(patience_seconds, left_seconds + earned_seconds)
+        if chunk:
+            yield chunk
 
 
 async def gather(chunks: AsyncIterable[Buffer], announced: int | None, limit_bytes: int) -> bytes:
@@ -72,14 +66,27 @@ async def gather(chunks: AsyncIterable[Buffer], announced: int | None, limit_byt
     return bytes(body)
 
 
-async def drain(request: web.BaseRequest, patience_seconds: float) -> None:
-    """Wait until the client has taken most of what was written. Raises ConnectionError."""
-    while request.protocol.writing_paused and (transport := request.transport):
-        queued = transport.get_write_buffer_size()
-        try:
-            async with asyncio.timeout(patience_seconds):
-                await request.writer.drain()
-        except TimeoutError:
-            if queued - transport.get_write_buffer_size() < patience_seconds * MIN_BYTES_PER_SECOND:
+async def send(
+    request: web.BaseRequest, response: web.StreamResponse, chunk: Buffer, patience_seconds: float
+) -> None:
+    """Write, and wait until the client has taken most of it. Raises ConnectionError."""
+    loop, has_stalled = asyncio.get_running_loop(), False
+    next_check: asyncio.Handle
+
+    def check(queued_before: float) -> None:
+        nonlocal next_check, has_stalled
+        if transport := request.transport:
+            queued = transport.get_write_buffer_size()
+            if queued_before - queued < patience_seconds * MIN_BYTES_PER_SECOND:
+                has_stalled = True
                 transport.abort()
-                raise ConnectionAbortedError("the client stopped reading") from None
+            else:
+                next_check = loop.call_later(patience_seconds, check, queued)
+
+    next_check = loop.call_soon(check, math.inf)  # This runs only if the write has to wait.
+    try:
+        await response.write(chunk)
+    finally:
+        next_check.cancel()
+    if has_stalled:
+        raise ConnectionAbortedError("the client stopped reading")

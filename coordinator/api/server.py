@@ -12,7 +12,7 @@ from coordinator.api import admin
 from coordinator.api.admin.routing import PREFIX, AdminApi
 from coordinator.api.announcements import handle_announcement
 from coordinator.api.auth.authenticator import Authenticator
-from coordinator.api.connections import Handler, HttpServer
+from coordinator.api.connections import NewConnection, server_options
 from coordinator.api.console.pages import CONSOLE_PATH, handle_console
 from coordinator.api.metrics import measure
 from coordinator.api.s3.api import S3Api
@@ -20,7 +20,7 @@ from coordinator.catalog.transactions.clock import Clock
 from coordinator.cluster import Cluster, open_cluster
 from coordinator.settings import Settings
 from raidpoly.protocol.messages import ANNOUNCE_PATH
-from raidpoly.service.listener import listen
+from raidpoly.service.listener import Handler, listen
 from raidpoly.service.process import releasing_idle_memory
 
 log = logging.getLogger(__name__)
@@ -51,12 +51,15 @@ async def serving(settings: Settings, clock: Clock | None = None) -> AsyncIterat
             return await s3.handle(request)
 
         await cluster.background.start()
-        server = HttpServer(handle, settings.max_requests, settings.client_timeout_seconds)
-        async with (
-            releasing_idle_memory(lambda: cluster.store.transfers),
-            listen(
-                server, settings, cluster.is_ready, partial(measure, cluster), s3.bucket_in_host
-            ) as url,
-        ):
+        listening = listen(
+            handle,
+            settings,
+            is_ready=cluster.is_ready,
+            measure=partial(measure, cluster),
+            is_hosted=s3.bucket_in_host,
+            server_options=server_options(settings),
+            accept=partial(NewConnection, settings=settings),
+        )
+        async with releasing_idle_memory(lambda: cluster.store.transfers), listening as url:
             log.info("the coordinator is listening at %s", url)
             yield Running(cluster, url)

@@ -1,38 +1,31 @@
 """Channels: connections that a thread serves, with blocking calls from the socket to the disk.
 
 Every disk call blocks, so on the event loop each would cost a hand-off to a thread and back, and
-large shards would be copied twice more. A channel speaks the same HTTP/1.1, though only in the
-exact form that raidpoly.protocol.peer writes.
+large shards would be copied twice more. A channel speaks the same HTTP/1.1, one request at a
+time.
 """
 
 import asyncio
 import contextlib
 import io
 import os
-import re
 import select
 import socket
 import struct
 import threading
 import time
 from collections.abc import Callable, Iterator
-from typing import NamedTuple, cast
-
-from aiohttp import web
+from typing import NamedTuple
 
 from nodes.disk import abandoned_writes
-from raidpoly.protocol.messages import MAX_MESSAGE_BYTES, NodeError, Problem
+from raidpoly.protocol.http_parsing import MAX_HEAD_BYTES, MalformedHttpError, RequestParser
+from raidpoly.protocol.messages import MAX_MESSAGE_BYTES
 
 MAX_CHANNELS = 4096
 # A client may trickle its upload, and the coordinator sends whole blocks only.
 RECEIVE_IDLE_SECONDS = 3600
 SEND_IDLE_SECONDS = 30
-_HEAD = re.compile(
-    rb"([A-Z]+) ([!-~]+) HTTP/1\.1\r\nHost: [ -~]*\r\nAuthorization: ([ -~]*)\r\n"
-    rb"(?:Content-Length: (\d{1,12})|Transfer-Encoding: chunked)\r\n\r\n"
-)
-_CHUNK = re.compile(rb"([0-9a-f]{1,8})\r\n")
-_HEAD_LINES, _LINE_BYTES = 5, 1024
+_LINE_BYTES = 1024
 
 
 class BrokenChannelError(Exception):
@@ -61,24 +54,26 @@ class Channel:
 
     def next_request(self) -> Request:
         self.busy = False
-        head = _HEAD.fullmatch(b"".join([self._line() for _ in range(_HEAD_LINES)]))
+        head = self._head()
         self.busy = True
-        if not head or int(head[4] or 0) > MAX_MESSAGE_BYTES:
-            raise BrokenChannelError
-        body = self._exactly(int(head[4])) if head[4] else None
-        return Request(head[1].decode(), head[2].decode(), head[3].decode(), body)
+        try:
+            self._request = request = RequestParser(head)
+        except MalformedHttpError:
+            raise BrokenChannelError from None
+        body = None if request.length is None else self._exactly(request.length)
+        return Request(request.method, request.path, request.authorization, body)
 
     def chunks(self) -> Iterator[bytes]:
-        while True:
-            match = _CHUNK.fullmatch(self._line())
-            if not match or (size := int(match[1], 16)) > MAX_MESSAGE_BYTES:
-                raise BrokenChannelError
-            chunk = self._exactly(size)
-            if self._exactly(2) != b"\r\n":
-                raise BrokenChannelError
-            if not size:
-                return
-            yield chunk
+        """The body of the last request."""
+        try:
+            while size := self._request.begin_chunk(self._line()):
+                chunk = self._exactly(size)
+                self._request.end_chunk(chunk, self._exactly(2))
+                yield chunk
+        except MalformedHttpError:
+            raise BrokenChannelError from None
+        if self._line() != b"\r\n":
+            raise BrokenChannelError
 
     def reply(self, status: int, body: bytes) -> None:
         try:
@@ -124,6 +119,14 @@ class Channel:
     def close(self) -> None:
         self._socket.close()
 
+    def _head(self) -> bytes:
+        head = b""
+        while not (line := self._line()).isspace():
+            head += line
+            if len(head) > MAX_HEAD_BYTES:
+                raise BrokenChannelError
+        return head + line
+
     def _line(self) -> bytes:
         try:
             line = self._reader.readline(_LINE_BYTES)
@@ -134,6 +137,8 @@ class Channel:
         return line
 
     def _exactly(self, size: int) -> bytes:
+        if size > MAX_MESSAGE_BYTES:
+            raise BrokenChannelError
         try:
             data = self._reader.read(size)
         except OSError:
@@ -147,28 +152,17 @@ class Channels:
     """The open channels of one node. `answer` replies to one request, or raises to end it."""
 
     def __init__(self, answer: Callable[[Channel, Request], None]) -> None:
+        self.is_closed = False
         self._answer = answer
         self._open: set[Channel] = set()
         self._lock = threading.Lock()
 
-    async def accept(self, request: web.BaseRequest) -> None:
-        """Take the request's connection from aiohttp. The channel's thread sends the reply."""
-        transport, handler = request.transport, request.protocol
-        if transport is None or len(self._open) >= MAX_CHANNELS:
-            raise NodeError(Problem.BUSY, "the node has too many connections")
-        if request.secure:
-            # TLS stays on the event loop, which relays the plain bytes to the thread.
-            ours, theirs = socket.socketpair()
-            loop = asyncio.get_running_loop()
-            inner, _ = await loop.create_unix_connection(lambda: _Relay(transport), sock=ours)
-            transport.set_protocol(_Relay(inner))
-        else:
-            theirs = socket.socket(fileno=os.dup(transport.get_extra_info("socket").fileno()))
-            transport.set_protocol(asyncio.Protocol())
-            transport.abort()
-        handler.transport = None
-        handler.connection_lost(None)
-        channel = Channel(theirs)
+    def has_room(self) -> bool:
+        return len(self._open) < MAX_CHANNELS
+
+    def serve(self, connection: socket.socket) -> None:
+        """Its opening request has been read. The channel's thread sends the reply."""
+        channel = Channel(connection)
         with self._lock:
             self._open.add(channel)
         # A daemon, so that a hung disk does not hold up the process's exit.
@@ -176,6 +170,7 @@ class Channels:
 
     async def close(self, patience_seconds: float) -> None:
         """Calls under way get time to finish."""
+        self.is_closed = True
         deadline = time.monotonic() + patience_seconds
         while True:
             is_late = time.monotonic() >= deadline
@@ -198,28 +193,6 @@ class Channels:
             with self._lock:
                 self._open.remove(channel)
                 channel.close()
-
-
-class _Relay(asyncio.Protocol):
-    """Passes what arrives on to another transport, and holds that one back when congested."""
-
-    def __init__(self, other: asyncio.BaseTransport) -> None:
-        self._other = cast(asyncio.Transport, other)
-
-    def data_received(self, data: bytes) -> None:
-        if not self._other.is_closing():
-            self._other.write(data)
-
-    def pause_writing(self) -> None:
-        if not self._other.is_closing():
-            self._other.pause_reading()
-
-    def resume_writing(self) -> None:
-        if not self._other.is_closing():
-            self._other.resume_reading()
-
-    def connection_lost(self, exc: Exception | None) -> None:
-        self._other.close()
 
 
 def _reply_head(status: int, length: int) -> bytes:

@@ -10,10 +10,10 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from aiohttp import web
-from aiohttp.http import HttpProcessingError
 
 from nodes.api.calls import CALLS, WRITING_VERBS, receive_shard, send_shard
 from nodes.api.channel import BrokenChannelError, Channel, Channels, Request
+from nodes.api.connections import NewConnection
 from nodes.disk.disk import Disk
 from nodes.disk.served_directory import OpenDisk, ServedDirectory, problem_of
 from nodes.settings import DEFAULT_PROBE_SECONDS
@@ -95,18 +95,23 @@ class Node:
         await self._channels.close(patience_seconds)
         await asyncio.gather(*(directory.close() for directory in self.directories.values()))
 
+    def accept(self, http: web.Server) -> asyncio.Protocol:
+        """The protocol for a new connection. Unless it opens a channel, it goes to `http`."""
+        return NewConnection(http, self._channels, self.signer)
+
     async def handle(self, request: web.BaseRequest) -> web.StreamResponse:
         """The calls on the node itself."""
         try:
             body = await self._signed_body(request)
             if request.raw_path == CHANNEL_PATH:
-                await self._channels.accept(request)
-                return web.Response()  # Goes nowhere: the channel has the connection now.
+                if not self._channels.has_room():
+                    raise NodeError(Problem.BUSY, "the node has too many connections")
+                raise NodeError(Problem.REFUSED, "only a first request can open a channel")
             if request.method != "POST" or request.raw_path not in self._node_calls:
                 raise _unknown_call()
             kind, call = self._node_calls[request.raw_path]
             return web.Response(body=pack(await call(unpack(body, kind))))
-        except (RaidpolyError, OSError, HttpProcessingError, web.RequestPayloadError) as error:
+        except (RaidpolyError, OSError) as error:
             status, body = _failure(error)
             return web.Response(status=status, body=body)
 
@@ -117,8 +122,11 @@ class Node:
             raise NodeError(
                 Problem.REFUSED, f"a message states a length of {MAX_MESSAGE_BYTES} or less"
             )
-        async with asyncio.timeout(BODY_SECONDS):
-            body = await request.content.read()
+        try:
+            async with asyncio.timeout(BODY_SECONDS):
+                body = await request.content.read()
+        except Exception:  # aiohttp does not say what it raises for a body that is cut or garbled.
+            raise NodeError(Problem.REFUSED, "the request broke off") from None
         self.signer.verify(header, request.method, request.raw_path, body)
         return body
 

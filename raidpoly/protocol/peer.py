@@ -6,7 +6,6 @@ only what our own servers send, where every reply states its length.
 """
 
 import asyncio
-import re
 import ssl
 from collections.abc import Callable, Sequence
 from typing import TypeVar, cast
@@ -14,6 +13,12 @@ from urllib.parse import urlsplit
 
 from raidpoly.codec import Buffer
 from raidpoly.errors import FormatError
+from raidpoly.protocol.http_parsing import (
+    END_OF_HEAD,
+    MAX_HEAD_BYTES,
+    MalformedHttpError,
+    parse_reply,
+)
 from raidpoly.protocol.messages import (
     CHANNEL_PATH,
     DISKS_PATH,
@@ -32,9 +37,7 @@ CHANNEL_SECONDS = 10.0
 STARVED_SECONDS = 0.05
 MAX_EXTENSIONS = 2
 MAX_IDLE_CONNECTIONS = 32
-HEAD_BYTES = 8 << 10
 SEND_BUFFER_BYTES = 256 << 10
-_HEAD = re.compile(rb"HTTP/1\.1 (\d{3}) .*?\r\ncontent-length: *(\d{1,12})\r\n", re.I | re.S)
 
 
 class TlsError(NodeError):
@@ -57,13 +60,13 @@ class Connection(asyncio.BufferedProtocol):
         self.congested = False
         self.on_change: Callable[[], None] | None = None
         """Called when the congestion ends or the reply is settled."""
-        self._head = bytearray(HEAD_BYTES)
+        self._head = bytearray(MAX_HEAD_BYTES)
         self._body: bytearray | None = None
         self._filled = self._status = self._limit = 0
 
     def expect(self, max_bytes: int) -> None:
         self.reply = asyncio.get_running_loop().create_future()
-        self._limit = max(max_bytes, HEAD_BYTES)
+        self._limit = max(max_bytes, MAX_HEAD_BYTES)
 
     def send(self, pieces: Sequence[Buffer]) -> None:
         if not self.closed and not self._transport.is_closing():
@@ -102,17 +105,20 @@ class Connection(asyncio.BufferedProtocol):
             self._settle((self._status, body))
 
     def _read_head(self) -> None:
-        end = self._head.find(b"\r\n\r\n", 0, self._filled) + 4
-        if end < 4 and self._filled < HEAD_BYTES:
+        at = self._head.find(END_OF_HEAD, 0, self._filled)
+        if at < 0 and self._filled < MAX_HEAD_BYTES:
             return
-        match = _HEAD.match(self._head, 0, end)
+        end = at + len(END_OF_HEAD)
         early = self._filled - end
-        if not match or self.reply.done() or not early <= int(match[2]) <= self._limit:
+        try:
+            self._status, length = parse_reply(self._head[:end])
+            if self.reply.done() or not early <= length <= self._limit:
+                raise MalformedHttpError
+        except MalformedHttpError:
             self._filled = 0
             self.abort("the reply is malformed")
             return
-        self._status = int(match[1])
-        self._body = bytearray(int(match[2]))
+        self._body = bytearray(length)
         self._body[:early] = self._head[end : self._filled]
         self._filled = early
 

@@ -7,18 +7,23 @@ import itertools
 import logging
 import secrets
 import time
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Mapping
+from typing import Any
 
 from aiohttp import web
 
 from raidpoly.errors import RaidpolyError
 from raidpoly.service import metrics
-from raidpoly.service.logs import request_id
+from raidpoly.service.full_urls import accept_full_urls
+from raidpoly.service.logs import is_not_a_malformed_request, request_id
 from raidpoly.service.metrics import Metric
 from raidpoly.service.settings import ServiceSettings
 from raidpoly.service.tls import server_context
 
 log = logging.getLogger(__name__)
+server_log = logging.getLogger(f"{__name__}.http")
+server_log.setLevel(logging.ERROR)  # What aiohttp says below this level may quote requests.
+server_log.addFilter(is_not_a_malformed_request)
 
 Handler = Callable[[web.BaseRequest], Awaitable[web.StreamResponse]]
 Measure = Callable[[], Awaitable[Iterable[Metric]]]
@@ -126,34 +131,55 @@ def _log_request(request: web.BaseRequest, status: int, seconds: float) -> None:
     log.log(level, "request", extra={"fields": fields})
 
 
+def hand_over(transport: asyncio.BaseTransport, protocol: asyncio.Protocol) -> asyncio.Protocol:
+    """Let `protocol` serve a connection that another has looked at first."""
+    transport.set_protocol(protocol)
+    protocol.connection_made(transport)
+    return protocol
+
+
 @contextlib.asynccontextmanager
 async def listen(
-    server: web.Server,
+    handler: Handler,
     settings: ServiceSettings,
+    *,
     is_ready: Callable[[], bool],
     measure: Measure,
     is_hosted: IsHosted = lambda _: False,
+    server_options: Mapping[str, Any] | None = None,
+    accept: Callable[[web.Server], asyncio.Protocol] = lambda server: server(),
 ) -> AsyncIterator[str]:
-    """Serve, yielding the URL. On the way out, requests under way get time to finish."""
+    """Serve, yielding the URL. On the way out, requests under way get time to finish.
+
+    `accept` makes the protocol that meets each new connection, and may `hand_over` to the server's.
+    """
     host, port, tls = settings.host, settings.port, server_context(settings)
-    front = _Front(server.request_handler, settings.metrics_token, is_ready, measure, is_hosted)
-    server.request_handler = front.handle
+    front = _Front(handler, settings.metrics_token, is_ready, measure, is_hosted)
+    server = web.Server(
+        front.handle,
+        logger=server_log,
+        access_log=None,  # It would show presigned signatures.
+        auto_decompress=False,  # Bodies are stored as sent.
+        **server_options or {},
+    )
+    accept_full_urls(server)
     runner = web.ServerRunner(server, shutdown_timeout=CLOSING_SECONDS)
     await runner.setup()
     try:
-        site = web.TCPSite(runner, host, port, backlog=1024, ssl_context=tls)
         try:
-            await site.start()
+            listener = await asyncio.get_running_loop().create_server(
+                lambda: accept(server), host, port, backlog=1024, ssl=tls
+            )
         except (OSError, UnicodeError) as error:
             raise RaidpolyError(
                 f"Cannot listen on {host} port {port}: {getattr(error, 'strerror', error)}. "
                 "Choose another --host or --port."
             ) from None
         address = f"[{host}]" if ":" in host else host
-        yield f"{'https' if tls else 'http'}://{address}:{runner.addresses[0][1]}"
-        front.draining = True
-        await asyncio.sleep(settings.shutdown_delay_seconds)
-        await site.stop()
+        with contextlib.closing(listener):
+            yield f"{'https' if tls else 'http'}://{address}:{listener.sockets[0].getsockname()[1]}"
+            front.draining = True
+            await asyncio.sleep(settings.shutdown_delay_seconds)
         # aiohttp's own shutdown stops reading request bodies, so uploads must end before it.
         deadline = time.monotonic() + settings.shutdown_seconds
         while front.active and time.monotonic() < deadline:

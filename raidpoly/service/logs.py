@@ -39,14 +39,13 @@ def configure_logs(service: str, level: str = "info", form: str = "text") -> Non
     # What libraries say below this level may quote requests and connection strings.
     for library in "aiohttp", "asyncio", "psycopg":
         logging.getLogger(library).setLevel(logging.ERROR)
-    logging.getLogger("aiohttp.server").addFilter(is_not_a_malformed_request)
 
 
 def is_not_a_malformed_request(record: logging.LogRecord) -> bool:
     """The parser's errors quote the request, with any signature or token in it."""
-    from aiohttp.http import HttpProcessingError
-
-    return not (record.exc_info and isinstance(record.exc_info[1], HttpProcessingError))
+    error = record.exc_info[1] if record.exc_info else None
+    # aiohttp does not document their classes, so every error that it defines counts as one.
+    return isinstance(error, OSError) or not type(error).__module__.startswith("aiohttp.")
 
 
 def _printable(text: str) -> str:

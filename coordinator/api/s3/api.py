@@ -131,7 +131,7 @@ def _refuse(
         log.error("an S3 request failed", exc_info=error)
     elif refusal.code in ("ServiceUnavailable", "InternalError"):
         _warn_once(str(error), int(time.monotonic()))
-    if request.writer.output_size and transport:
+    if call and call.response is not None and transport:
         # Ending quietly would pass off the bytes so far as the whole.
         transport.abort()
     body = documents.error_document(refusal, request_id)

@@ -32,6 +32,8 @@ class Call:
     """By lower-case name, with those that a presigned URL carries in its query."""
     ticket: Ticket
     body_read: bool = False
+    response: web.StreamResponse | None = None
+    """Set once its headers have been sent."""
 
     def owner(self, tag: str = "Owner") -> Markup:
         """The cluster is one account: it owns everything, whichever key wrote it."""
@@ -42,11 +44,13 @@ class Call:
         response = web.StreamResponse(status=status, headers=headers)
         response.headers[REQUEST_ID] = self.id
         await response.prepare(self.request)
+        self.response = response
         return response
 
     async def send(self, chunk: Buffer) -> None:
-        await self.request.writer.write(chunk, drain=False)  # type: ignore[call-arg]
-        await pacing.drain(self.request, self.cluster.settings.client_timeout_seconds)
+        assert self.response is not None
+        patience_seconds = self.cluster.settings.client_timeout_seconds
+        await pacing.send(self.request, self.response, chunk, patience_seconds)
 
 
 def number_in(fields: Mapping[str, str], name: str) -> int | None:

@@ -1,3 +1,4 @@
+import asyncio
 import contextlib
 import os
 import subprocess
@@ -116,6 +117,32 @@ async def test_nonsense_on_a_channel_ends_it_and_stores_nothing(serve, root, non
         assert isinstance(await connection.reply, NodeError)
     await until(lambda: not any(root.glob(f"{INCOMING}/*")))
     assert not any(root.glob("shards/*/*"))
+
+
+async def test_a_channel_may_open_and_be_written_byte_by_byte(serve, root):
+    peer = await serve(root)
+    path = f"/v1/disks/{(await disks_of(peer))[0].id}/shards/{NAMES[0].hex()}"
+    connection = await Peer(peer.url, SIGNER).connect()
+    put = peer.head("PUT", path, None) + b"2\r\nda\r\n2\r\nta\r\n0\r\n\r\n"
+    for request in peer.head("POST", messages.CHANNEL_PATH, b""), put:
+        connection.expect(0)
+        for byte in request:
+            connection.send([bytes([byte])])
+            await asyncio.sleep(0)
+        assert (await connection.reply)[0] == 200
+    connection.abort()
+    assert await peer.request("GET", f"{path}/0/4", b"", 4, 10) == b"data"
+
+
+async def test_a_channel_too_many_is_refused_and_the_node_still_answers(serve, root, monkeypatch):
+    monkeypatch.setattr("nodes.api.channel.MAX_CHANNELS", 1)
+    peer = await serve(root)
+    first = await peer.connect(channel=True)
+    with pytest.raises(NodeError, match="too many connections") as refusal:
+        await peer.connect(channel=True)
+    assert refusal.value.problem is Problem.BUSY
+    assert await disks_of(peer)
+    first.abort()
 
 
 async def test_malformed_messages_are_refused_and_the_node_goes_on(serve, root):

@@ -9,7 +9,6 @@ import subprocess
 from urllib.parse import urlsplit
 
 import pytest
-from aiohttp import web
 
 from coordinator.api.s3.call import REQUEST_ID
 from raidpoly.protocol.signing import Credentials, hash_payload, sign
@@ -115,7 +114,7 @@ async def test_a_request_that_never_ends_cannot_hold_up_shutdown():
         await asyncio.Future()
 
     settings = ServiceSettings(**CLUSTER, shutdown_seconds=0.1)
-    async with listen(web.Server(endless), settings, bool, list) as url:
+    async with listen(endless, settings, is_ready=bool, measure=list) as url:
         request = asyncio.create_task(asyncio.to_thread(fetch, url))
         await began.wait()
     assert (await request)[0] is None
