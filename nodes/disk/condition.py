@@ -6,7 +6,7 @@ import time
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from nodes.disk.space import is_shortage
+from raidpoly.filesystem.ballast import is_shortage
 from raidpoly.protocol.messages import Condition
 
 # While a disk is in trouble it is probed this often, so that a passing error soon heals.

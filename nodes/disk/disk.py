@@ -14,8 +14,9 @@ from nodes.disk.log import ShardLog
 from nodes.disk.old_pack import OldPack, kept_packs
 from nodes.disk.progress import ProgressFile
 from nodes.disk.shard_files import Draft, ShardFiles
-from nodes.disk.space import RESERVE_BYTES, Space, is_shortage
+from nodes.disk.space import RESERVE_BYTES, Space
 from nodes.disk.stored_shard import StoredShard
+from raidpoly.filesystem.ballast import is_shortage
 from raidpoly.protocol.messages import Condition, DiskStatus, Mark, NodeError, Problem
 from raidpoly.shards.directory import FOLDERS, SHARDS, shard_files
 from raidpoly.shards.footer import matches_its_footer, verified_footer

@@ -17,7 +17,7 @@ from nodes.disk import abandoned_writes
 from nodes.disk.log_index import IndexDamagedError, LogIndex
 from nodes.disk.log_reader import Payloads, read_entries
 from nodes.disk.log_writer import FILE_BYTES, LogWriter, NewEntry
-from nodes.disk.space import is_shortage
+from raidpoly.filesystem.ballast import is_shortage
 from raidpoly.shards.log_file import (
     LOG,
     PREAMBLE,

@@ -16,6 +16,7 @@ from msgspec.structs import replace
 from nodes.disk.condition import NO_ANSWER, verdict_on
 from nodes.disk.disk import Disk
 from raidpoly.errors import RaidpolyError
+from raidpoly.filesystem.ballast import is_shortage
 from raidpoly.protocol.messages import Condition, DiskStatus, NodeError, Problem
 from raidpoly.shards.marker import MARKER, DamagedMarkerError, UnreadableMarkerError
 
@@ -30,7 +31,7 @@ HUNG_SECONDS = 5.0
 def problem_of(error: OSError) -> Problem:
     if isinstance(error, FileNotFoundError):
         return Problem.MISSING
-    if error.errno in (errno.ENOSPC, errno.EDQUOT):
+    if is_shortage(error):
         return Problem.FULL
     if error.errno == errno.EBUSY:
         return Problem.BUSY

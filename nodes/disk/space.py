@@ -1,11 +1,12 @@
 """A disk's free space, and what is held back so that a full disk can still be emptied."""
 
 import contextlib
-import errno
 import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import TypeVar
+
+from raidpoly.filesystem.ballast import is_shortage
 
 T = TypeVar("T")
 
@@ -16,10 +17,6 @@ RESERVE_INODES = 8
 # second is kept for the work that frees space.
 RECORD_BALLAST, DELETE_BALLAST = "ballast", "ballast-for-deletes"
 BALLAST_BYTES = 1 << 20
-
-
-def is_shortage(error: OSError) -> bool:
-    return error.errno in (errno.ENOSPC, errno.EDQUOT)
 
 
 class Space:

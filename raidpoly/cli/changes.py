@@ -1,6 +1,8 @@
 """Follows and reports the jobs that `raidpoly disk`, `node` and `bucket` start."""
 
 import contextlib
+from shlex import quote
+from typing import Any, Literal
 
 import click
 
@@ -13,6 +15,7 @@ from raidpoly.local.launcher import LocalCluster
 from raidpoly.local.membership import follow_catalog
 from raidpoly.protocol.reports.jobs import Job
 from raidpoly.protocol.reports.members import ChangeReport, MembersRecord, RetireReport
+from raidpoly.protocol.reports.status import Disk
 from raidpoly.wording import count_text
 
 no_wait_option = click.option(
@@ -52,7 +55,32 @@ def finish_change(admin: Admin, job: Job, label: str, *, in_bytes: bool = False)
     return follow_job(admin, job, ChangeReport, step, in_bytes=in_bytes)
 
 
-def finish_drain(admin: Admin, job: Job, subject: str, next_step: str, as_json: bool) -> None:
+def drain_member(
+    admin: Admin,
+    kind: Literal["disk", "node"],
+    name: str,
+    *,
+    cancel: bool,
+    no_wait: bool,
+    as_json: bool,
+) -> None:
+    member: dict[str, Any] = {kind: name}
+    if cancel:
+        disks = admin.post(f"{kind}/undrain", list[Disk], **member)
+        confirm_change(admin)
+        return (
+            print_json(disks) if as_json else echo(f"{kind.title()} {safe(name)} is in use again.")
+        )
+    job = admin.post(f"{kind}/drain", Job, **member)
+    if no_wait:
+        confirm_change(admin)
+        return leave_running(job, as_json)
+    return _finish_drain(
+        admin, job, f"{kind} {name}", f"raidpoly {kind} remove {quote(name)}", as_json
+    )
+
+
+def _finish_drain(admin: Admin, job: Job, subject: str, next_step: str, as_json: bool) -> None:
     report = _follow(admin, job, "Draining")
     confirm_change(admin)
     if as_json:

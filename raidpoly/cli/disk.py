@@ -7,8 +7,8 @@ import click
 
 from raidpoly.cli.changes import (
     confirm_change,
+    drain_member,
     finish_change,
-    finish_drain,
     finish_removal,
     force_option,
     leave_running,
@@ -87,15 +87,7 @@ def add(admin: Admin, directory: str, node: str | None, as_json: bool) -> None:
 def drain(admin: Admin, name: str, cancel: bool, no_wait: bool, as_json: bool) -> None:
     """Move a disk's shards to the other disks, and give it no new ones."""
     found = _find(admin, name).id
-    if cancel:
-        disks = admin.post("disk/undrain", list[Disk], disk=found)
-        confirm_change(admin)
-        return print_json(disks) if as_json else echo(f"Disk {found} is in use again.")
-    job = admin.post("disk/drain", Job, disk=found)
-    if no_wait:
-        confirm_change(admin)
-        return leave_running(job, as_json)
-    return finish_drain(admin, job, f"disk {found}", f"raidpoly disk remove {found}", as_json)
+    drain_member(admin, "disk", found, cancel=cancel, no_wait=no_wait, as_json=as_json)
 
 
 @disk.command()

@@ -9,11 +9,9 @@ from urllib.parse import urlsplit
 import click
 
 from raidpoly.cli.changes import (
-    confirm_change,
-    finish_drain,
+    drain_member,
     finish_removal,
     force_option,
-    leave_running,
     no_wait_option,
 )
 from raidpoly.cli.options import json_option, pass_admin
@@ -97,15 +95,7 @@ def add(admin: Admin, name: str, urls: tuple[str, ...], as_json: bool) -> None:
 @pass_admin
 def drain(admin: Admin, name: str, cancel: bool, no_wait: bool, as_json: bool) -> None:
     """Move a node's shards to the other nodes, and give it no new ones."""
-    if cancel:
-        disks = admin.post("node/undrain", list[Disk], node=name)
-        confirm_change(admin)
-        return print_json(disks) if as_json else echo(f"Node {safe(name)} is in use again.")
-    job = admin.post("node/drain", Job, node=name)
-    if no_wait:
-        confirm_change(admin)
-        return leave_running(job, as_json)
-    return finish_drain(admin, job, f"node {name}", f"raidpoly node remove {quote(name)}", as_json)
+    drain_member(admin, "node", name, cancel=cancel, no_wait=no_wait, as_json=as_json)
 
 
 @node.command()
