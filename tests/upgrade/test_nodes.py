@@ -1,10 +1,11 @@
-"""Nodes are upgraded one at a time, under the released coordinator."""
+"""Nodes and coordinators are upgraded one at a time, so each must work with the released other."""
 
 import boto3
 import pytest
 
 from tests.live import wait_for
 from tests.rig import ACCESS_KEY, SECRET_KEY, flip, noise
+from tests.s3 import boto_client
 from tests.services import SECRETS
 
 
@@ -63,3 +64,17 @@ def test_nodes_roll_under_the_released_coordinator(services, released, tmp_path)
     )
     wait_until_online(2)
     assert_whole()
+
+
+@pytest.mark.needs("git history")
+def test_released_nodes_serve_this_coordinator(services, released, tmp_path):
+    coordinator = services.coordinator(tmp_path / "catalog", profile="1+1")
+    disks = tmp_path / "disk1", tmp_path / "disk2"
+    flags = "--format", "--name", "old", "--coordinator", coordinator.url
+    services.start("raidpoly-node", *disks, *flags, env=SECRETS | released)
+    wait_for(lambda: coordinator.log.count("is online") >= 2, 60)
+    s3 = boto_client(coordinator.url)
+    s3.create_bucket(Bucket="files")
+    for data in noise(100), noise(300_000):
+        s3.put_object(Bucket="files", Key="key", Body=data)
+        assert s3.get_object(Bucket="files", Key="key")["Body"].read() == data
