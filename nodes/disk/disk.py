@@ -12,13 +12,13 @@ from nodes.disk.condition import NO_ANSWER, WORKING, Evidence, verdict_on
 from nodes.disk.identity import Identity
 from nodes.disk.log import ShardLog
 from nodes.disk.old_pack import OldPack, kept_packs
-from nodes.disk.progress import ProgressFile
+from nodes.disk.progress import PROGRESS, ProgressFile
 from nodes.disk.shard_files import Draft, ShardFiles
 from nodes.disk.space import RESERVE_BYTES, Space
 from nodes.disk.stored_shard import StoredShard
 from raidpoly.filesystem.ballast import is_shortage
 from raidpoly.protocol.messages import Condition, DiskStatus, Mark, NodeError, Problem
-from raidpoly.shards.directory import FOLDERS, SHARDS, shard_files
+from raidpoly.shards.directory import FOLDERS, INCOMING, SHARDS, shard_files
 from raidpoly.shards.footer import matches_its_footer, verified_footer
 from raidpoly.shards.log_file import LOG
 from raidpoly.shards.marker import FORMAT, Marker, is_misspelt
@@ -53,11 +53,15 @@ class Disk:
         self._kept_bytes = 0
         with contextlib.ExitStack() as undo:
             self._identity = undo.enter_context(contextlib.closing(Identity(root, cluster)))
+            # The node's own last change to a folder came with, or before, a change to one of these.
+            was_disturbed = self._files.watch.changed_after(
+                [root / INCOMING, root / LOG / PROGRESS]
+            )
             self._files.discard_drafts()
             with contextlib.suppress(OSError):
                 self._space.for_deletes(self._identity.mend)
             self.progress = ProgressFile(root)
-            if not (root / SHARDS).is_dir():
+            if was_disturbed or not (root / SHARDS).is_dir():
                 self.progress.disown_the_past()
             self.log = ShardLog(root, self.progress.disown_the_past)
             undo.callback(self.log.close)
@@ -261,6 +265,8 @@ class Disk:
             page = self._small_names_after(cursor[1:])
             names = [name for name in page if ShardName.is_valid(name)]
             return names, b"p" + names[-1] if names and len(page) == LIST_PAGE else None
+        if not cursor:
+            self._files.watch.forget()
         names = []
         for number in range(cursor[-1] if cursor else 0, len(FOLDERS)):
             if len(names) >= LIST_PAGE:
@@ -302,6 +308,8 @@ class Disk:
 
     def _read_through(self) -> None:
         self._identity.read_through()
+        if self._files.watch.look():
+            self.progress.disown_the_past()
 
     def _write_through(self) -> None:
         if not self._is_prepared and not self._has_let_go:

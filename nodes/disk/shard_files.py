@@ -9,6 +9,7 @@ import time
 from pathlib import Path
 
 from nodes.disk import abandoned_writes
+from nodes.disk.folder_watch import FolderWatch
 from nodes.disk.uncached import open_uncached
 from raidpoly.filesystem.durability import sync_directory, sync_file
 from raidpoly.shards.directory import INCOMING, shard_path
@@ -58,6 +59,7 @@ class ShardFiles:
         self._root = root
         self._rename_lock = threading.Lock()
         self._synced_folders: set[str] = set()
+        self.watch = FolderWatch(root)
 
     def discard_drafts(self) -> None:
         """Those that an earlier process left."""
@@ -75,13 +77,14 @@ class ShardFiles:
         path = shard_path(self._root, name)
         folder = os.path.dirname(path)
         if folder not in self._synced_folders or not os.path.isdir(folder):
-            if os.path.isfile(folder):  # As a file system's check may leave it.
-                os.rename(folder, f"{folder}.damaged-{time.time_ns()}")
-            os.makedirs(folder, exist_ok=True)
+            with self.watch.changing(folder):
+                if os.path.isfile(folder):  # As a file system's check may leave it.
+                    os.rename(folder, f"{folder}.damaged-{time.time_ns()}")
+                os.makedirs(folder, exist_ok=True)
             sync_directory(os.path.dirname(folder))
             sync_directory(self._root)
             self._synced_folders.add(folder)
-        with self._rename_lock:
+        with self.watch.changing(folder), self._rename_lock:
             abandoned_writes.require_waiting()
             os.rename(draft.path, path)
         sync_directory(folder)
@@ -98,8 +101,11 @@ class ShardFiles:
             paths = [shard_path(self._root, name) for name in names]
         folders = set()
         for path in paths:
+            folder = os.path.dirname(path)
             with contextlib.suppress(FileNotFoundError, NotADirectoryError):
-                os.unlink(path)
-                folders.add(os.path.dirname(path))
+                os.lstat(path)  # Most names are of small shards, and concern no folder.
+                with self.watch.changing(folder):
+                    os.unlink(path)
+                folders.add(folder)
         for folder in folders:
             sync_directory(folder)

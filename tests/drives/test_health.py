@@ -162,8 +162,9 @@ async def test_restarts_alone_put_no_disk_in_doubt(on_drives):
 
 
 @pytest.mark.parametrize("running", [True, False])
-@pytest.mark.parametrize("lost", ["log", "log/*.log", "shards"])
-async def test_a_disk_that_loses_its_files_is_mended_unasked(on_drives, lost, running):
+@pytest.mark.parametrize("lost", ["log", "log/*.log", "shards", "shards/*", "shards/*/*"])
+async def test_a_disk_that_loses_its_files_is_mended_unasked(on_drives, monkeypatch, lost, running):
+    monkeypatch.setattr("nodes.disk.folder_watch.GRACE_SECONDS", 0)
     rig = await on_drives(tmpfs="size=48m")
     if not running:
         await rig.stop_nodes(0)
