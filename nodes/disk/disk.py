@@ -108,8 +108,8 @@ class Disk:
         is_whole = self.progress.is_in_place() and (
             not self._is_prepared or os.path.isdir(f"{self.root}/{SHARDS}")
         )
-        if self._must_reopen or not is_whole:
-            raise OSError(errno.ENODEV, "the disk must be opened again")
+        if self._must_reopen or not is_whole:  # The node then opens the disk again.
+            raise OSError(errno.ENODEV, f"the files in {self.root} are missing or were replaced")
         (total, free), (condition, cause) = self.space(), self.evidence.verdict
         if condition is Condition.WORKING and not free:
             condition = Condition.FULL
@@ -390,9 +390,9 @@ class Disk:
 
     def _convert_some(self, pack: OldPack) -> None:
         """Rows are in the log before they leave the pack, so a kill at any point loses none."""
-        if self._space.measure()[1] < CONVERSION_FLOOR_BYTES:
-            raise OSError(errno.ENOSPC, "there is no room to convert its pack of small shards")
         rows = pack.next_rows()
+        if rows and self._space.measure()[1] < CONVERSION_FLOOR_BYTES:
+            raise OSError(errno.ENOSPC, "there is no room to convert its pack of small shards")
         logged = self.log.get_many([name for name, _ in rows])
         self.log.put(
             [

@@ -7,6 +7,7 @@ import errno
 import os
 import threading
 import time
+from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
 from typing import TypeVar
@@ -17,7 +18,7 @@ from nodes.disk.condition import NO_ANSWER, verdict_on
 from nodes.disk.disk import Disk
 from raidpoly.errors import RaidpolyError
 from raidpoly.filesystem.ballast import is_shortage
-from raidpoly.protocol.messages import Condition, DiskStatus, NodeError, Problem
+from raidpoly.protocol.messages import RELEASED, Condition, DiskStatus, NodeError, Problem
 from raidpoly.shards.marker import MARKER, DamagedMarkerError, UnreadableMarkerError
 
 T = TypeVar("T")
@@ -78,7 +79,8 @@ class ServedDirectory:
         self._added = added
         self._probe_seconds = probe_seconds
         self._released_mount: tuple[object, ...] | None = None
-        self._earlier_errors = 0
+        self._earlier_errors: Counter[str] = Counter()
+        """Of each disk that was open here, by its id."""
         self._calls = 0
         self._calls_lock = threading.Lock()
         self._cluster = cluster
@@ -164,7 +166,7 @@ class ServedDirectory:
     def _examine(self) -> DiskStatus:
         try:
             if self._released_mount and self._released_mount == _mount_of(self.path):
-                return self._gone("it was released, and may be unmounted")
+                return self._gone(RELEASED)
             self._released_mount = None
             try:
                 return self._measure(self.open())
@@ -193,14 +195,14 @@ class ServedDirectory:
         return replace(status, probe_seconds=seconds, added=self._added, errors=self._errors())
 
     def _errors(self) -> int:
-        return self._earlier_errors + (disk.evidence.errors if (disk := self.disk) else 0)
+        return self._earlier_errors[disk.id] + disk.evidence.errors if (disk := self.disk) else 0
 
     def _gone(self, problem: str) -> DiskStatus:
         return DiskStatus(str(self.path), problem=problem, condition=Condition.GONE)
 
     def _close_disk(self) -> None:
-        self._earlier_errors = self._errors()
         disk, self.disk = self.disk, None
         if disk:
+            self._earlier_errors[disk.id] += disk.evidence.errors
             with contextlib.suppress(OSError):
                 disk.close()

@@ -16,13 +16,13 @@ from raidpoly.cli.changes import (
     no_wait_option,
 )
 from raidpoly.cli.options import json_option, pass_admin
-from raidpoly.cli.output import echo, print_json, safe, size_text
+from raidpoly.cli.output import echo, print_json, safe, size_text, warn
 from raidpoly.cli.status import print_disks
 from raidpoly.client.admin import Admin
 from raidpoly.client.errors import NotFoundError
 from raidpoly.local.membership import is_local, successor_in, take_in
 from raidpoly.protocol.reports.jobs import Job
-from raidpoly.protocol.reports.status import Disk
+from raidpoly.protocol.reports.status import Disk, Status
 
 
 def _not_empty(_: click.Context, __: click.Parameter, text: str | None) -> str | None:
@@ -130,6 +130,10 @@ def release(admin: Admin, name: str, cancel: bool, as_json: bool) -> None:
         echo(f"Disk {found.id} is {found.condition}.")
     else:
         echo(f"Disk {found.id} is released. You can unmount {safe(found.path)} now.")
+        report = admin.get("status", Status)
+        if not report.accepts_writes or report.health == "critical":
+            undo = f"raidpoly disk release {found.id} --cancel"
+            warn(f"The cluster is now {report.health}. {report.summary} To undo this, run: {undo}")
 
 
 @disk.command()

@@ -59,7 +59,10 @@ def print_repair(report: RepairReport) -> None:
             for start, end in loss.ranges
         ]
         print_table(["object", "bytes", "reason"], rows)
-        echo("Bring missing disks back and repair again, or put these objects again from a copy.")
+        echo(
+            "Bring back any disk that is missing or was replaced by an older copy of itself, and "
+            "repair again. Otherwise, put these objects again from a copy."
+        )
     elif report.degraded_segments:
         left = f"Segments and records still short of full protection: {report.degraded_segments:,}."
         echo(paint(left, "yellow", bold=True))

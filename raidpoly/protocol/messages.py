@@ -40,6 +40,7 @@ SMALL_BYTES = 64 << 10
 MAX_CLOCK_SKEW_SECONDS = 900
 CHANNEL_PATH = "/v1/channel"
 DISKS_PATH = "/v1/disks/"
+RELEASED = "it was released, and may be unmounted"
 ANNOUNCE_PATH = "/_node/announce"
 
 Name = Annotated[bytes, Meta(min_length=NAME_BYTES, max_length=NAME_BYTES)]

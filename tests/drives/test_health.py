@@ -8,9 +8,11 @@ import pytest
 from coordinator.api import metrics
 from coordinator.errors import RefusedError, TooFewDisksError
 from coordinator.upkeep.repair import plan
+from nodes.disk.disk import Disk
+from nodes.disk.served_directory import ServedDirectory
 from raidpoly.protocol.reports.audit import AuditReport
 from raidpoly.protocol.reports.jobs import RepairReport
-from raidpoly.shards.marker import read_marker
+from raidpoly.shards.marker import format_disk, read_marker
 from tests.drives.drives import run
 from tests.drives.rig import RigOnDrives
 from tests.live import wait_for
@@ -70,6 +72,23 @@ async def test_a_passing_error_heals_without_a_restart(on_drives):
     rig.drives[0].mount()
     report = await rig.until_status(is_healthy)
     assert rig.disk_of(report, 0).errors > 0
+
+
+async def test_a_new_drive_does_not_inherit_the_errors_of_the_one_before(make_drives):
+    (drive,) = make_drives(1)
+    format_disk(drive.path, "cluster")
+    served = ServedDirectory(drive.path, "cluster", Disk, added=False, probe_seconds=NEVER)
+    await served.status(10)
+    drive.die()
+    served.disk.probe_medium()
+    assert (await served.status(10)).errors
+    await served.release()
+    assert drive.unmount()
+    served.take_back()
+    new = format_disk(drive.path, "cluster")
+    status = await served.status(10)
+    await served.close()
+    assert (status.id, status.errors) == (new.disk, 0)
 
 
 async def test_file_systems_that_turn_read_only(on_drives):
@@ -292,7 +311,8 @@ def test_a_user_is_told_of_a_dead_drive_and_can_swap_drives(cli, make_drives, tm
     assert "share" not in cli("status").stdout
 
     assert not drives[1].unmount()
-    cli("disk", "release", drives[1].path)
+    assert "Writes are refused" in cli("disk", "release", drives[1].path).stderr
+    assert "--cancel" in cli("status", status=1).stdout
     assert drives[1].unmount()
     wait_for(lambda: "holds no disk" in cli("status", status=1).stdout)
     drives[1].mount()

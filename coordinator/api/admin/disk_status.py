@@ -4,11 +4,14 @@ from typing import Literal
 
 from coordinator.pool.link import DiskLink
 from coordinator.topology.disks import Membership
-from raidpoly.protocol.messages import Condition
+from raidpoly.protocol.messages import RELEASED, Condition
 from raidpoly.protocol.reports import status
 
 # None of these steps erases anything: a replacement goes into another directory.
 _REPLACE = "raidpoly disk replace {id} NEW_DIR, and keep the old drive until that has succeeded"
+_AFTER_RELEASE = (
+    "Once it is mounted again, it comes back by itself or with: raidpoly disk release {id} --cancel"
+)
 _NEXT_STEPS = {
     Condition.FULL: (
         "Free space outside the disk's directory, or delete objects that you no longer need, or "
@@ -30,7 +33,9 @@ def describe_disk(link: DiskLink) -> status.Disk:
         state = "offline"
     elif condition is Condition.FULL or view.lagging:
         state = "full" if condition is Condition.FULL else "lagging"
-    next_step = None if view.membership is Membership.REMOVED else _NEXT_STEPS.get(condition)
+    next_step = _AFTER_RELEASE if link.cause == RELEASED else _NEXT_STEPS.get(condition)
+    if view.membership is Membership.REMOVED:
+        next_step = None
     return status.Disk(
         id=link.id,
         node=view.node,

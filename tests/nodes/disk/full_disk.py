@@ -111,10 +111,11 @@ def converts_a_damaged_pack_once_deletes_make_room(mount):
     (mount / "filler").write_bytes(bytes(30 * MIB))
     with contextlib.closing(Disk(root, "cluster")) as disk:
         assert refused(disk.tidy) and held(disk) == shards
-        assert not disk.delete(list(shards)[:-100], Mark(WRITER, 50))
+        # A damaged pack keeps its size, so what is left must fit in the 4 MiB beside it.
+        assert not disk.delete(list(shards)[:-40], Mark(WRITER, 50))
     with contextlib.closing(Disk(root, "cluster")) as disk:
         disk.tidy()
-        assert held(disk) == dict(list(shards.items())[-100:])
+        assert held(disk) == dict(list(shards.items())[-40:])
     assert not (root / PACK).exists()
 
 
