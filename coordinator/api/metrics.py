@@ -35,7 +35,9 @@ async def _data(cluster: Cluster) -> list[Metric]:
     listed = await cluster.catalog.read(buckets.list_all)
     unreadable = await cluster.catalog.read(losses.count)
     refusal = why_writes_are_refused(await profiles_in_use(cluster.store), cluster.pool.view())
-    accepts_writes = not refusal and not cluster.pool.outdated_by
+    accepts_writes = not (
+        refusal or cluster.pool.outdated_by or await cluster.catalog.why_unwritable()
+    )
     survives = {
         "disk": health.survives_disks,
         "node": health.survives_nodes,

@@ -27,6 +27,8 @@ P = ParamSpec("P")
 _Job = tuple[Callable[[Transaction], Any], asyncio.Future[Any]]
 _Outcome = tuple[Any, Exception | None]
 
+# For how long a commit shows that the catalog takes writes, and how long a trial is waited for.
+COMMIT_VOUCHES_SECONDS, TRIAL_COMMIT_SECONDS = 5.0, 0.5
 MAX_GROUP = 256
 # A verification that is slow counts as recent for this many times as long as it took.
 SLOW_VERIFICATION_SECONDS = 2.0
@@ -60,7 +62,7 @@ class Catalog:
         self._last_commit = LastCommit(database.path, cluster) if database.path else None
         self._unsaved: Distrust | None = None
         self._must_start_over = False
-        self._verified_until = 0.0
+        self._verified_until = self._writable_until = 0.0
         self._checked_server = 0
         self._checking_server = asyncio.Lock()
         self._registered = False
@@ -129,7 +131,19 @@ class Catalog:
                 f"Free some space there. {meanwhile}"
             )
 
-    async def outwait_others(self) -> None:
+    async def why_unwritable(self) -> str | None:
+        """By the evidence of a commit. One is made, unless another has just succeeded."""
+        try:
+            self.require_room()
+            if time.monotonic() >= self._writable_until:
+                await asyncio.wait_for(self.write(lambda _: None), TRIAL_COMMIT_SECONDS)
+        except UnavailableError as error:
+            return str(error)
+        except TimeoutError:
+            pass  # A commit that is slow has not been refused.
+        return None
+
+    async def let_other_leases_expire(self) -> None:
         """Let the leases of coordinators that are dead run out. Returns early if one is alive."""
         left = await self.read(writers.leases_left, self.writer.id)
         await writers.leases_stand_still(
@@ -253,7 +267,9 @@ class Catalog:
     async def _commit(self, group: list[_Job]) -> None:
         try:
             outcomes = await self._transact(group)
+            self._writable_until = time.monotonic() + COMMIT_VOUCHES_SECONDS
         except Exception as error:
+            self._writable_until = 0.0
             if isinstance(error, CatalogDamagedError):
                 self._stop_trusting(trust.damaged(error), start_over=True)
             if len(group) > 1 and not isinstance(error, CatalogUnavailableError):

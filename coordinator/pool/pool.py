@@ -233,6 +233,8 @@ class Pool:
             if link.node is node and link.id not in working:
                 link.report = by_path.get(link.row.path)
                 problem = node.problem or (link.report and link.report.problem)
+                if not problem and link.report:
+                    problem = f"its directory holds disk {link.report.id}, perhaps mounted over it"
                 if link.online:
                     changed = True
                     log.warning("%s", link.describe(problem or "missing from its node"))

@@ -1,4 +1,4 @@
-"""Rebuilds the catalog from the nodes. It deletes nothing from any disk."""
+"""Rebuilds the catalog from the nodes. Recovery deletes nothing from any disk."""
 
 import asyncio
 import contextlib
@@ -10,7 +10,7 @@ from coordinator.catalog.namespace import buckets
 from coordinator.catalog.storage import garbage, segments
 from coordinator.catalog.storage.records import Outbox
 from coordinator.catalog.storage.segments import Segment
-from coordinator.catalog.upkeep import audit_scope, losses, rebuild
+from coordinator.catalog.upkeep import audit_scope, expected_shards, losses, rebuild
 from coordinator.catalog.upkeep.audit_scope import Scope
 from coordinator.catalog.upkeep.rebuild import Found, Unplaced
 from coordinator.errors import CatalogDamagedError, RefusedError, UnavailableError
@@ -50,13 +50,30 @@ async def recover(store: Store, report: RecoverReport) -> None:
             raise UnavailableError("No disk is online. Start the nodes, and recover again.")
         report.needed = await _is_known_to_be_needed(store) or await _disagrees(store, report)
         if report.needed:
-            await catalog.outwait_others()
+            await catalog.let_other_leases_expire()
             await catalog.write(rebuild.require_sole_coordinator)
             await _rebuild(store, report)
             await pool.refresh()
             await pool.recount()
     finally:
         pool.recovering = False
+
+
+async def discard_strays(store: Store) -> None:
+    """Let collection have the shards of unknown origin, unless a recovery might claim them."""
+    catalog, report, after = store.catalog, RecoverReport(), b""
+    if not await catalog.read(garbage.any_kept):
+        return
+    await store.pool.refresh()
+    if await _disagrees(store, report) or not report.conclusive:
+        raise RefusedError(
+            "No strays were discarded, because they may belong to objects that the catalog lacks. "
+            "Bring missing disks back or remove them, and run: raidpoly recover"
+        )
+    while names := await catalog.scan(garbage.kept_names, after):
+        after = names[-1]
+        sound = {id_ for id_, disk in store.pool.view().items() if disk.counts and not disk.behind}
+        await catalog.write(expected_shards.discard_kept, names, sound)
 
 
 async def _is_known_to_be_needed(store: Store) -> bool:

@@ -65,6 +65,9 @@ class Disk:
                 self.progress.disown_the_past()
             self.log = ShardLog(root, self.progress.disown_the_past)
             undo.callback(self.log.close)
+            with contextlib.suppress(OSError):
+                if not self.log.reaches(*self.progress.log_end):
+                    self.progress.disown_the_past()
             self._pack = OldPack(root) if has_pack(root) else None
             with contextlib.suppress(OSError):
                 self._prepare()
@@ -163,7 +166,7 @@ class Disk:
             self.log.put(shards, highest)
         # A write into a directory that was removed meanwhile is not durable.
         self._identity.require_in_place()
-        self.progress.advance()
+        self.progress.advance(self.log.end)
 
     def begin(self) -> Draft:
         self._require_writable()
@@ -246,7 +249,7 @@ class Disk:
                 self._delete([], marks)  # Raises if the fault is the whole disk's.
                 return self._delete_by_halves(names)
             finally:
-                self.progress.advance()
+                self.progress.advance(self.log.end)
                 self._has_work.set()
 
     def marks(self) -> list[Mark]:

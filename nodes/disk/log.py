@@ -68,6 +68,8 @@ class ShardLog:
         """Since when each of these files has had read errors."""
         self._unerased: set[Entry] = set()
         self._folder_time_ns = 0
+        self.end = 0, 0
+        """The file and the offset at which the latest append ended."""
         self._index = LogIndex(root)
         with contextlib.suppress(OSError):  # Then the first call that needs the index tries again.
             self._using_index(self._compare_files)
@@ -149,6 +151,21 @@ class ShardLog:
                 return dict(self._index.marks)
 
         return self._using_index(current)
+
+    def reaches(self, file: int, offset: int) -> bool:
+        """Whether it has come at least as far as an earlier `end`."""
+
+        def compare() -> bool:
+            with self._write_lock:
+                if self._writer.newest_file != file:
+                    return self._writer.newest_file > file
+                if file in self._unscanned:
+                    self._scan(file)
+                with self._index_lock:
+                    state = self._index.state_of(file)
+                return (state.scanned if state else 0) >= offset
+
+        return self._using_index(compare)
 
     @property
     def is_complete(self) -> bool:
@@ -326,6 +343,7 @@ class ShardLog:
             entries = [NewEntry(encode_marks(marks.items()), kind=Kind.MARKS), *entries]
         placed = writer.append(entries)
         writer.require_in_place()
+        self.end = writer.newest_file, writer.end
         with self._index_lock:
             _raise_marks(self._index.marks, marks.items())
             state = self._index.edit(writer.newest_file)

@@ -17,7 +17,11 @@ from raidpoly.protocol.messages import Position, Progress
 from raidpoly.shards.log_file import LOG
 
 PROGRESS = "progress"
-_FIELDS = struct.Struct(">8sQ")
+_FIELDS = struct.Struct(">8sQQQ")
+_CHECK_BYTES = 16
+
+LogEnd = tuple[int, int]
+"""The id of the newest log file, and where its entries end."""
 
 
 class ProgressFile:
@@ -29,13 +33,15 @@ class ProgressFile:
         self._stored: bytes | None = None
         with contextlib.suppress(OSError):
             self._stored = self._read()
-        found = _decode(self._stored or b"")
+        found, self.log_end = _decode(self._stored or b"")
+        """The log has gone back in time if it ends before this."""
         self.value = Progress(found or Position(secrets.token_bytes(8), 0))
         self._has_begun = False
 
-    def advance(self) -> None:
+    def advance(self, log_end: LogEnd = (0, 0)) -> None:
         """After a change is durable, and before it is acknowledged."""
         with self._lock:
+            self.log_end = max(self.log_end, log_end)
             (run, count), resumed = self.value.now.astuple(), self.value.resumed
             if not self._has_begun:
                 run, resumed, self._has_begun = secrets.token_bytes(8), self.value.now, True
@@ -44,7 +50,7 @@ class ProgressFile:
     def disown_the_past(self) -> None:
         """The disk has lost something, so it continues nothing that a coordinator has seen."""
         with self._lock:
-            self._has_begun = True
+            self._has_begun, self.log_end = True, (0, 0)
             self._set(Progress(Position(secrets.token_bytes(8), self.value.now.count)))
 
     def is_in_place(self) -> bool:
@@ -74,10 +80,10 @@ class ProgressFile:
 
     def _read(self) -> bytes:
         with open(self._path, "rb", buffering=0) as file:
-            return file.read(2 * _FIELDS.size)
+            return file.read(_FIELDS.size + _CHECK_BYTES)
 
     def _write(self) -> None:
-        content, self._stored = _encode(self.value.now), None
+        content, self._stored = _encode(self.value.now, self.log_end), None
         descriptor = os.open(self._path, os.O_WRONLY | os.O_CREAT, 0o600)
         try:
             os.pwrite(descriptor, content, 0)
@@ -86,11 +92,12 @@ class ProgressFile:
         self._stored = content
 
 
-def _encode(position: Position) -> bytes:
-    fields = _FIELDS.pack(*position.astuple())
-    return fields + blake3(fields).digest(_FIELDS.size)
+def _encode(position: Position, log_end: LogEnd) -> bytes:
+    fields = _FIELDS.pack(*position.astuple(), *log_end)
+    return fields + blake3(fields).digest(_CHECK_BYTES)
 
 
-def _decode(content: bytes) -> Position | None:
-    position = Position(*_FIELDS.unpack_from(content.ljust(_FIELDS.size, b"\0")))
-    return position if _encode(position) == content else None
+def _decode(content: bytes) -> tuple[Position | None, LogEnd]:
+    run, count, file, end = _FIELDS.unpack_from(content.ljust(_FIELDS.size, b"\0"))
+    found = Position(run, count), (file, end)
+    return found if _encode(*found) == content else (None, (0, 0))

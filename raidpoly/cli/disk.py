@@ -2,6 +2,8 @@
 
 import contextlib
 import os
+import sys
+from pathlib import Path
 
 import click
 
@@ -20,6 +22,8 @@ from raidpoly.cli.output import echo, print_json, safe, size_text, warn
 from raidpoly.cli.status import print_disks
 from raidpoly.client.admin import Admin
 from raidpoly.client.errors import NotFoundError
+from raidpoly.filesystem.devices import looks_unmounted
+from raidpoly.local.launcher import LocalCluster
 from raidpoly.local.membership import is_local, successor_in, take_in
 from raidpoly.protocol.reports.jobs import Job
 from raidpoly.protocol.reports.status import Disk, Status
@@ -67,6 +71,7 @@ def list_disks(admin: Admin, removed: bool, as_json: bool) -> None:
 def add(admin: Admin, directory: str, node: str | None, as_json: bool) -> None:
     """Format an empty directory as a new disk, or take in a disk that has moved there."""
     if node is None and (cluster := local_cluster(admin)):
+        _question_if_unmounted(cluster, directory)
         added = admin.get("disk", Disk, disk=take_in(cluster, admin, directory).id)
     else:
         added = admin.post("disk/add", Disk, path=directory, node=node)
@@ -107,6 +112,7 @@ def replace(
     """
     old, cluster = _find(admin, name), local_cluster(admin)
     if cluster and node is None and old.membership != "removed" and is_local(cluster, admin, old):
+        _question_if_unmounted(cluster, directory or old.path)
         successor = successor_in(cluster, admin, directory or old.path)
         node, directory = successor.node, successor.path
     job = admin.post("disk/replace", Job, disk=old.id, path=directory, node=node)
@@ -169,3 +175,14 @@ def _find(admin: Admin, name: str) -> Disk:
         with contextlib.suppress(NotFoundError):
             return admin.get("disk", Disk, disk=os.path.realpath(os.path.expanduser(name)))
     return admin.get("disk", Disk, disk=name.rstrip("/") or name)
+
+
+def _question_if_unmounted(cluster: LocalCluster, directory: str) -> None:
+    path = Path(directory).expanduser().resolve()
+    if looks_unmounted(path, (Path(disk.path) for disk in cluster.disks)):
+        warn(
+            f"No drive is mounted on {path}, unlike its neighbours. The new disk would lie on the "
+            "drive beneath, and be hidden if one is mounted there later."
+        )
+        if sys.stdin.isatty():
+            click.confirm("Use it anyway?", abort=True, err=True)

@@ -16,6 +16,15 @@ def sharing_a_device(directories: Iterable[str | Path]) -> list[list[str]]:
     return [group for group in groups.values() if len(group) > 1]
 
 
+def looks_unmounted(directory: Path, others: Iterable[Path]) -> bool:
+    """Whether it is an empty directory with nothing mounted on it, beside some that have drives."""
+    try:
+        is_bare = not os.path.ismount(directory) and not any(directory.iterdir())
+    except OSError:
+        return False
+    return is_bare and any(p.parent == directory.parent and os.path.ismount(p) for p in others)
+
+
 def device_name(number: int) -> str:
     """Unique among machines. On Linux, partitions and volumes on one drive count as that drive."""
     path = Path(f"/sys/dev/block/{os.major(number)}:{os.minor(number)}").resolve()

@@ -193,6 +193,17 @@ async def test_a_disk_that_loses_its_files_is_mended_unasked(on_drives, monkeypa
     await rig.until_status(lambda r: rig.disk_of(r, 0).damaged_shards and is_healthy(r))
 
 
+async def test_a_log_that_is_put_back_without_the_rest_of_its_disk(on_drives, tmp_path):
+    rig = await on_drives(tmpfs="size=48m")
+    log = rig.directory(0) / "log"
+    older = shutil.copytree(log, tmp_path / "older", ignore=shutil.ignore_patterns("progress"))
+    await rig.store_objects("later/")
+    await rig.stop_nodes(0)
+    shutil.copytree(older, log, dirs_exist_ok=True)
+    await rig.start_node(0)
+    await rig.until_status(lambda r: rig.disk_of(r, 0).damaged_shards and is_healthy(r))
+
+
 async def test_a_drive_that_is_mounted_again_as_a_new_device_is_taken_up(on_drives):
     rig = await on_drives()
     drive = rig.drives[0]
@@ -323,7 +334,14 @@ def test_a_user_is_told_of_a_dead_drive_and_can_swap_drives(cli, make_drives, tm
     told = wait_for(lambda: (done := cli("status", status=None)).returncode and done.stdout)
     assert "failing" in told and f"raidpoly disk replace {dead} NEW_DIR" in told
     cli("repair", status=1)
-    cli("disk", "replace", dead, spare.path)
+    assert "No drive" not in cli("disk", "replace", dead, spare.path).stderr
     assert drives[0].unmount()
     cli("status")
     assert cli("get", "files/key", "-", text=False).stdout == noise(300 * KIB)
+
+    cli("disk", "release", drives[2].path)
+    assert drives[2].unmount()
+    wait_for(lambda: "holds no disk" in cli("status", status=1).stdout)
+    assert "No drive is mounted" in cli("disk", "replace", drives[2].path).stderr
+    drives[2].mount()
+    wait_for(lambda: "mounted over it" in cli("status", status=None).stdout)

@@ -1,7 +1,7 @@
 """The drive that fails is the one with the home on it."""
 
 from raidpoly.local.launcher import spare_port
-from tests.live import Cli
+from tests.live import Cli, wait_for
 
 
 def test_a_home_that_turns_read_only_is_read_and_stopped_and_names_its_trouble(
@@ -23,7 +23,10 @@ def test_a_home_that_turns_read_only_is_read_and_stopped_and_names_its_trouble(
         cli("put", "-", "bucket/key", input="content")
         drive.remount("abort")
         assert cli("get", "bucket/key", "-").stdout == "content"
-        assert cli.json("status", status=None)["buckets"][0]["objects"] == 1
+        report = wait_for(
+            lambda: not (r := cli.json("status", status=None))["accepts_writes"] and r
+        )
+        assert (report["health"], report["buckets"][0]["objects"]) == ("degraded", 1)
         assert cli("down").stdout == "Stopped.\n"
         assert f"{cli.home.path}: its file system is read-only" in cli("up", status=1).stderr
     finally:

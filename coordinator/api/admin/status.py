@@ -49,8 +49,12 @@ async def _describe(cluster: Cluster, identity: Identity) -> status.Status:
     listed = [] if damaged else await catalog.read(buckets.list_all)
     links = [d for d in pool.disks.values() if d.row.membership is not Membership.REMOVED]
     profiles = [cluster.store.default_profile] if damaged else await profiles_in_use(cluster.store)
-    refusal = fit.why_writes_are_refused(profiles, pool.view())
-    grade, summary = _verdict(cluster, health, unreadable, links, refusal)
+    unwritable = None if catalog.distrust else await catalog.why_unwritable()
+    refusal = unwritable or fit.why_writes_are_refused(profiles, pool.view())
+    # A cluster that is still being put together has nothing wrong with it.
+    has_begun = health.survives_disks is not None or any(link.full for link in links)
+    is_refusing = bool(unwritable or (refusal and has_begun))
+    grade, summary = _verdict(cluster, health, unreadable, links, is_refusing=is_refusing)
     verified = [link.history.verified_ns for link in links if link.stored_bytes]
     is_admin = identity.role is Role.ADMIN and identity.buckets is None
     return status.Status(
@@ -106,7 +110,7 @@ def describe_nodes(cluster: Cluster) -> list[status.Node]:
 
 
 def _verdict(
-    cluster: Cluster, health: Health, unreadable: int, links: list[DiskLink], refusal: str | None
+    cluster: Cluster, health: Health, unreadable: int, links: list[DiskLink], *, is_refusing: bool
 ) -> tuple[Grade, str]:
     left = health.survives_disks
     if distrust := cluster.catalog.distrust:
@@ -122,8 +126,6 @@ def _verdict(
             "Some objects have too few good shards in reach. "
             "Bring missing disks back, then run: raidpoly repair"
         )
-    # A cluster that is still being put together has nothing wrong with it.
-    is_refusing = refusal is not None and (left is not None or any(link.full for link in links))
     is_whole = not health.degraded_segments and not health.degraded_records and not behind
     is_sound = is_whole and not is_refusing and all(d.online and not d.read_only for d in links)
     sentences = [_protection(health), checking, "Writes are refused." if is_refusing else ""]
@@ -184,8 +186,8 @@ async def _warnings(cluster: Cluster, links: list[DiskLink], refusal: str | None
         )
     if await cluster.catalog.read(garbage.any_kept):
         warnings.append(
-            "Shards of unknown origin are being kept. If no object is missing, "
-            "free them with: raidpoly repair --discard-strays"
+            "Shards of unknown origin are being kept. To see whether they are objects' shards, "
+            "run `raidpoly recover`. Free the rest with: raidpoly repair --discard-strays"
         )
     return warnings
 

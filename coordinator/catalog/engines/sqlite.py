@@ -189,11 +189,11 @@ class SqliteDatabase:
                 writer.roll_back()
                 reader.roll_back()
         # Once it has been moved into the file, the log is written over and needs no more room.
-        if connections.checkpoint_is_due() or self._ballast.free_bytes() < BALLAST_BYTES:
-            try:
+        try:
+            if connections.checkpoint_is_due() or self._ballast.free_bytes() < BALLAST_BYTES:
                 await self._off_loop(connections.checkpoint)
-            except (apsw.Error, CatalogDamagedError) as error:
-                log.warning("the catalog's log cannot be moved into its file yet: %s", error)
+        except (apsw.Error, CatalogDamagedError, OSError) as error:
+            log.warning("the catalog's log cannot be moved into its file yet: %s", error)
         return result
 
     async def start_over(self, seed: Seed, *, keep_old: bool) -> None:

@@ -69,9 +69,17 @@ def any_kept(sql: Sql) -> bool:
     return bool(sql.one(query, _NEVER))
 
 
-def release_kept(tx: Transaction) -> int:
-    return tx.sql.run(
-        "UPDATE garbage SET state = 'waiting', since = ? WHERE state = 'kept'", tx.now
+def kept_names(sql: Sql, after: bytes) -> list[bytes]:
+    query = (
+        "SELECT DISTINCT name FROM garbage WHERE name > ? AND state = 'kept' ORDER BY name LIMIT ?"
+    )
+    return [name for (name,) in sql.all(query, after, MAX_BATCH_ITEMS)]
+
+
+def release_kept(tx: Transaction, names: Iterable[bytes]) -> None:
+    tx.sql.many(
+        "UPDATE garbage SET state = 'waiting', since = ? WHERE name = ? AND state = 'kept'",
+        [(tx.now, name) for name in names],
     )
 
 

@@ -115,7 +115,19 @@ def dispose(tx: Transaction, disk: str, names: list[bytes], sound_disks: Collect
     for judged in judge(tx.sql, disk, names, tx.writer, tx.writer.uploading):
         if not judged.unwanted:
             continue
-        layout = judged.segment.layout if judged.segment else None
-        protected = layout and not layout.owed and all(d in sound_disks for d in layout.disks)
+        protected = judged.segment and _is_protected(judged.segment.layout, sound_disks)
         enter = garbage.add_if_absent if judged.abandoned or protected else garbage.keep
         enter(tx, [(judged.name, disk)])
+
+
+def discard_kept(tx: Transaction, names: list[bytes], sound_disks: Collection[str]) -> None:
+    """On an operator's word, but never a shard that one of the catalog's segments may yet need."""
+    tx.require_trust()
+    found = {name: segments.get(tx.sql, ShardName.parse(name).segment) for name in names}
+    garbage.release_kept(
+        tx, [name for name, s in found.items() if not s or _is_protected(s.layout, sound_disks)]
+    )
+
+
+def _is_protected(layout: Layout, sound_disks: Collection[str]) -> bool:
+    return not layout.owed and all(disk in sound_disks for disk in layout.disks)

@@ -59,6 +59,8 @@ class Sweeper:
                 log.warning("cannot sweep %s", error)
             else:
                 await self._catalog.write(expected_shards.swept, disk, count)
+                # A disk that a recovery lacked may hold what the lost segments need.
+                await self.mend_from_kept_shards(RepairReport())
 
     async def check_disks_that_fell_behind(self) -> None:
         """Owe what each has lost. Until then, none of its shards counts."""

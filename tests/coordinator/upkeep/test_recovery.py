@@ -1,4 +1,5 @@
 import asyncio
+import contextlib
 import os
 import shutil
 
@@ -7,7 +8,7 @@ import pytest
 from coordinator.catalog.namespace import buckets, objects, uploads
 from coordinator.catalog.storage import garbage, segments
 from coordinator.errors import NoSuchKeyError, RefusedError
-from coordinator.upkeep.recovery import recover
+from coordinator.upkeep.recovery import discard_strays, recover
 from raidpoly.errors import RaidpolyError
 from raidpoly.protocol.messages import Mark
 from raidpoly.protocol.reports.audit import AuditReport
@@ -143,7 +144,7 @@ async def test_parts_of_an_unfinished_upload_are_kept_until_discarded(rig):
     assert (await recovered(rig)).unclaimed_segments == 1
     await rig.collect()
     assert rig.shards_on_disks() == shards
-    assert await rig.catalog.write(garbage.release_kept) == 6
+    await discard_strays(rig.store)
     await rig.collect()
     assert len(shards - rig.shards_on_disks()) == 6
 
@@ -254,3 +255,47 @@ async def test_it_does_not_vouch_for_more_than_m_disks_whose_logs_have_gaps(rig,
         await rig.lose_catalog()
         await recover(rig.store, report := RecoverReport())
         assert (report.conclusive, report.objects) == ((True, 1) if count == 2 else (False, 0))
+
+
+async def recover_without_three_disks(rig):
+    """They come back afterwards, and their shards are strays to the rebuilt catalog."""
+    await rig.cluster.members_recorder.follow()
+    await rig.stop_nodes(0, 1, 2)
+    await rig.lose_catalog()
+    await recover(rig.store, RecoverReport())
+    for number in 0, 1, 2:
+        await rig.start_node(number)
+    await rig.pool.refresh()
+
+
+@pytest.mark.parametrize("disks", [6, 9])
+async def test_discarding_strays_spares_what_returned_disks_can_bring_back(make_rig, disks):
+    rig, stored = await make_rig(disks), {f"key{n}": noise(9000, n) for n in range(40)}
+    for key, data in stored.items():
+        await rig.put(key, data)
+    await recover_without_three_disks(rig)
+    for link in rig.pool.disks.values():
+        await rig.cluster.sweeper.sweep(link, dispose=True)
+    with contextlib.suppress(RefusedError):
+        await discard_strays(rig.store)
+    await rig.collect()
+    await recover(rig.store, RecoverReport())
+    assert {key: await rig.get(key) for key in stored} == stored
+
+
+async def test_strays_are_not_discarded_while_they_may_be_an_unknown_objects(rig):
+    await rig.put("key", b"data")
+    await rig.stop_nodes(0, 1, 2)
+    await rig.catalog.write(
+        garbage.keep, [(bytes(16) + bytes([4, 2, 0]), next(iter(rig.pool.disks)))]
+    )
+    with pytest.raises(RefusedError, match="raidpoly recover"):
+        await discard_strays(rig.store)
+    assert await rig.catalog.read(garbage.any_kept)
+
+
+async def test_disks_that_return_after_a_recovery_are_used_unasked(rig):
+    await rig.put("key", b"data")
+    await recover_without_three_disks(rig)
+    await rig.cluster.sweeper.sweep_owed_disks()
+    assert await rig.get("key") == b"data"

@@ -84,6 +84,7 @@ def catalog_alone(mount, elsewhere):
         fill(mount)
         with pytest.raises(UnavailableError, match=f"{mount}.* is full"):
             await rig.put("more", b"more")
+        assert "is full" in await rig.catalog.why_unwritable()
         for at in range(0, len(keys), 50):
             fill(mount)
             assert await rig.get(keys[at]) == noise(100)
