@@ -126,7 +126,13 @@ def _assemble(settings: Settings, signer: Signer, store: Store) -> Cluster:
         ),
         auditor=auditor,
         members_recorder=members_recorder,
-        membership=MembershipChanges(store, reconciler, jobs, members_recorder),
+        membership=MembershipChanges(
+            store,
+            reconciler=reconciler,
+            jobs=jobs,
+            recorder=members_recorder,
+            take_inventory=sweeper.take_inventory,
+        ),
         changes=ChangeWatcher(
             store,
             reconciler=reconciler,

@@ -3,7 +3,7 @@
 # Its shards may be the last good ones of something that has been damaged since.
 HOLDS_A_REMOVED_DISK = (
     "holds a removed disk. Give another, empty directory, and keep these files until "
-    "`raidpoly audit --deep` is clean and no object is missing."
+    "`raidpoly audit --deep` is clean and no object is missing: `raidpoly rescue` can read them."
 )
 
 

@@ -114,11 +114,17 @@ class ServedDirectory:
     async def release(self) -> None:
         """Close the disk, and leave it alone until it has been unmounted or is taken back."""
 
+        wanted = threading.Event()
+        wanted.set()
+
         def close_and_note() -> None:
             self._close_disk()
-            self._released_mount = _mount_of(self.path)
+            mount = _mount_of(self.path)
+            self._released_mount = mount if wanted.is_set() else None
 
         if not (await asyncio.wait([self._in_turn(close_and_note)], timeout=HUNG_SECONDS))[0]:
+            # The close is still queued. A release that was refused must not take effect later.
+            wanted.clear()
             raise NodeError(Problem.BUSY, "A call on the disk has not returned. Try again.")
 
     def take_back(self) -> None:

@@ -111,7 +111,12 @@ class Home:
 
     def exists(self) -> bool:
         """Whether it holds a cluster, running or not."""
-        return self.config_file.exists()
+        return bool(self.config_files)
+
+    @property
+    def config_files(self) -> list[Path]:
+        """Those that are there."""
+        return [path for path in (self.config_file, self.spare_config_file) if path.exists()]
 
     def owns(self, catalog: Path) -> bool:
         return catalog == self.catalog_file and self.exists()
@@ -121,9 +126,11 @@ class Home:
         try:
             reading = redundant_file.read(self.config_file)
         except FileNotFoundError:
-            raise HomeError(
-                f"There is no cluster in {self.path}. Start one with: raidpoly up"
-            ) from None
+            if not self.exists():
+                raise HomeError(
+                    f"There is no cluster in {self.path}. Start one with: raidpoly up"
+                ) from None
+            reading = redundant_file.Reading(None, intact=False, content=b"")
         # In format 1 the number has no checksum, and every later format has copies.
         if not reading.fields and (config := _parse(fields_of_format_1(reading.content) or {})):
             self._locate_disks(config)
@@ -137,7 +144,10 @@ class Home:
         self._locate_disks(config)
         if not reading.intact:
             with contextlib.suppress(OSError), self.locked(wait=False):
-                if self.config_file.read_bytes() == reading.content:
+                if (
+                    not self.config_file.exists()
+                    or self.config_file.read_bytes() == reading.content
+                ):
                     self.save(config)
         return config
 

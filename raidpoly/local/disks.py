@@ -32,6 +32,12 @@ def create_home(
     config = Config(profile=str(profile))
     with home.locked():
         _require_unused(home)
+        if home.catalog_file.exists():
+            raise HomeError(
+                f"{home.path} has a catalog, but has lost its {home.config_file.name}. To bring "
+                "the cluster back, run: raidpoly recover DISK_DIR... For a new cluster, set "
+                "RAIDPOLY_HOME to a new place."
+            )
         try:
             for path in paths:
                 config.remember(path, format_disk(path, config.cluster_id).disk)

@@ -65,7 +65,8 @@ def _directories_named_in(home: Home) -> list[Path]:
     """What is left of the config and the catalog may still say where the disks are."""
     query = "SELECT path FROM disks WHERE membership <> 'removed'"
     paths = {*home.path.glob("disks/*"), *map(Path, home.ask_catalog(query))}
-    for quoted in re.findall(rb'"path": ?("(?:[^"\\]|\\.)*")', home.config_file.read_bytes()):
+    remains = b"".join(file.read_bytes() for file in home.config_files)
+    for quoted in re.findall(rb'"path": ?("(?:[^"\\]|\\.)*")', remains):
         with contextlib.suppress(ValueError):
             paths.add(home.path / json.loads(quoted))
     if not (present := sorted(path for path in paths if os.path.isdir(path))):
@@ -84,18 +85,19 @@ def _make_home(home: Home, directories: Sequence[Path], warnings: list[str]) -> 
     warnings += [f"{d.root} has no marker of its own, and was left out." for d in unmarked]
     names = {member.disk: member.node for member in recorded.members}
     roots = [disk.root for disk in disks if disk not in unmarked]
-    kept = Path(f"{home.config_file}.damaged-{time.time_ns()}")
-    if was_damaged := home.exists():
-        home.config_file.rename(kept)
+    kept = {file: Path(f"{file}.damaged-{time.time_ns()}") for file in home.config_files}
+    for file, aside in kept.items():
+        file.rename(aside)
     try:
         config = adopt_disks(home, roots, Profile.parse(recorded.profile), names)
     except BaseException:
-        if was_damaged:
-            kept.rename(home.config_file)
+        for file, aside in kept.items():
+            aside.rename(file)
         raise
-    if was_damaged:
+    if kept:
+        file, aside = next(iter(kept.items()))
         warnings.append(
-            f"The damaged {home.config_file.name} is kept as {kept}. "
+            f"The damaged {file.name} is kept as {aside}. "
             "The administrator's key is new, so run this again: raidpoly env"
         )
     # If it cannot be read, the coordinator saves what it can of it.

@@ -47,8 +47,7 @@ def require_unserved(home: Home, config: Config) -> None:
 def _holds_cluster(other: Home, config: Config) -> bool:
     """Even if its config is damaged, or cannot be read."""
     try:
-        files = other.config_file, other.spare_config_file
-        return any(config.cluster_id.encode() in file.read_bytes() for file in files)
+        return any(config.cluster_id.encode() in file.read_bytes() for file in other.config_files)
     except OSError as error:
         return isinstance(error, PermissionError)
 
@@ -67,7 +66,7 @@ def _require_unshared(home: Home, config: Config, original: Path) -> None:
         raise HomeError(
             f"{home.path} is a copy of {original}, and both would write to the disk {outside[0]}. "
             f"Set RAIDPOLY_HOME to the original. To use the copy in its place, stop the original "
-            f"and rename its {home.config_file.name}."
+            f"and rename its {home.config_file.name} and {home.spare_config_file.name}."
         )
 
 

@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import threading
 
 import pytest
 
@@ -10,6 +11,7 @@ from coordinator.errors import RefusedError, TooFewDisksError
 from coordinator.upkeep.repair import plan
 from nodes.disk.disk import Disk
 from nodes.disk.served_directory import ServedDirectory
+from raidpoly.protocol.messages import NodeError
 from raidpoly.protocol.reports.audit import AuditReport
 from raidpoly.protocol.reports.jobs import RepairReport
 from raidpoly.shards.marker import format_disk, read_marker
@@ -89,6 +91,24 @@ async def test_a_new_drive_does_not_inherit_the_errors_of_the_one_before(make_dr
     status = await served.status(10)
     await served.close()
     assert (status.id, status.errors) == (new.disk, 0)
+
+
+async def test_a_release_that_is_refused_does_not_happen_later(tmp_path, monkeypatch):
+    monkeypatch.setattr("nodes.disk.served_directory.HUNG_SECONDS", 0.1)
+    marker, answer = format_disk(tmp_path, "cluster"), threading.Event()
+
+    class Hung(Disk):
+        def close(self):
+            answer.wait()
+            super().close()
+
+    served = ServedDirectory(tmp_path, "cluster", Hung, added=False, probe_seconds=NEVER)
+    served.open()
+    with pytest.raises(NodeError, match="not returned"):
+        await served.release()
+    answer.set()
+    assert (await served.status(10)).id == marker.disk
+    await served.close()
 
 
 async def test_file_systems_that_turn_read_only(on_drives):

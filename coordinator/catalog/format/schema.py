@@ -133,6 +133,8 @@ MIGRATIONS: list[list[str]] = [
         "ALTER TABLE sign_ins ADD COLUMN expires_running DOUBLE PRECISION NOT NULL DEFAULT 43200",
         "ALTER TABLE jobs ADD COLUMN ordinal BIGINT NOT NULL DEFAULT 0",
         "UPDATE jobs SET ordinal = started_ns",
+        # Format 1 did not notice a disk that went back in time, so each is inventoried once.
+        "UPDATE disks SET sweeps_owed = sweeps_owed + 1",
         """CREATE TABLE disk_history (
             disk TEXT PRIMARY KEY, run BLOB, changes BIGINT NOT NULL DEFAULT 0,
             setbacks BIGINT NOT NULL DEFAULT 0, node_run TEXT NOT NULL DEFAULT '',

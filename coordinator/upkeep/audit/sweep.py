@@ -68,6 +68,10 @@ class Sweeper:
             self._pool.require_current_catalog()
             await self._survey(behind, AuditReport())
 
+    async def take_inventory(self) -> None:
+        """Owe what any disk has lost."""
+        await self._survey(self._pool.disks.values(), AuditReport())
+
     async def find_and_repair(self, progress: RepairReport) -> None:
         """Run repair to its end, having first looked for shards that vanished unnoticed."""
         await self._pool.refresh()

@@ -2,7 +2,7 @@
 
 import contextlib
 import logging
-from collections.abc import Collection
+from collections.abc import Awaitable, Callable, Collection
 from dataclasses import replace
 from functools import partial
 
@@ -29,8 +29,15 @@ log = logging.getLogger(__name__)
 
 class MembershipChanges:
     def __init__(
-        self, store: Store, reconciler: Reconciler, jobs: Jobs, recorder: MembersRecorder
+        self,
+        store: Store,
+        *,
+        reconciler: Reconciler,
+        jobs: Jobs,
+        recorder: MembersRecorder,
+        take_inventory: Callable[[], Awaitable[None]],
     ) -> None:
+        self._take_inventory = take_inventory
         self._store, self._catalog, self._pool = store, store.catalog, store.pool
         self._reconciler = reconciler
         self._jobs = jobs
@@ -172,6 +179,9 @@ class MembershipChanges:
             before = report.mended_segments
             if report.disks:
                 await self._empty(report)
+            if force and report.remaining_bytes:
+                # Shards are about to be given up, on the word that the other disks have theirs.
+                await self._take_inventory()
             await pool.refresh()
             links = [pool.disks[disk] for disk in report.disks]
             served = [

@@ -89,6 +89,18 @@ def test_a_newer_or_damaged_config_is_refused_by_name(home):
             home.load()
 
 
+def test_a_home_that_has_lost_its_config_is_not_taken_for_a_new_one(home):
+    config = disks.create_home(home)
+    home.config_file.unlink()
+    assert home.exists() and home.load() == config
+    for file in home.config_file, home.spare_config_file:
+        file.unlink()
+    home.catalog_file.touch()
+    with pytest.raises(HomeError, match="raidpoly recover"):
+        disks.create_home(home, [home.path.parent / f"new{number}" for number in range(6)])
+    assert not home.exists()
+
+
 def test_a_config_is_mended_from_any_good_copy(home):
     config = disks.create_home(home)
     good = home.config_file.read_bytes()

@@ -113,6 +113,17 @@ async def test_removal_needs_force_to_lower_protection_and_never_loses_data(make
     await operator.assert_readable()
 
 
+async def test_a_forced_removal_first_sees_that_the_other_disks_have_their_shards(make):
+    operator = await make(sizes=[1 << 20])
+    rig, leaving = operator.rig, operator.disk_of(0)
+    for path in rig.directory(1).glob("shards/*/*"):
+        path.unlink()
+    await rig.stop_nodes(0)
+    assert not (await operator.run("disk/remove", disk=leaving, force=True)).removed
+    await rig.start_node(0)
+    await operator.assert_readable()
+
+
 async def test_a_dead_disk_whose_data_cannot_be_rebuilt_is_not_given_up(make):
     operator = await make(sizes=[2000])
     rig = operator.rig
