@@ -167,14 +167,17 @@ def _conclude(
     profiles = profiles or [
         Profile.parse(report.profile) if report.profile else store.default_profile
     ]
-    # Without the cluster's record, only the profiles say how many disks there must be.
-    unknown = 0 if survey.cluster else max(profile.n for profile in profiles) - len(members)
+    # Without the cluster's record, the profiles and the nodes say how many disks there must be.
+    directories = sum(len(node.status.disks) for node in store.pool.nodes.values() if node.status)
+    at_least = max(directories, *(profile.n for profile in profiles))
+    unknown = 0 if survey.cluster else at_least - len(members)
     missing = len(report.missing_disks) + max(0, unknown)
     absent = missing + len(survey.doubtful_disks)
     fewest_copies = min(profile.record_quorum for profile in profiles)
     report.unreadable_records = survey.unreadable_records(missing, fewest_copies)
-    report.conclusive = absent <= min(profile.m for profile in profiles)
-    saw_every_record = absent + len(silent) < fewest_copies
+    is_counted = not survey.lacks_unknown_disks()
+    report.conclusive = is_counted and absent <= min(profile.m for profile in profiles)
+    saw_every_record = is_counted and absent + len(silent) < fewest_copies
     if report.conclusive and not saw_every_record:
         report.warnings.append(
             "A write that was made while other disks were down may lie on the absent ones alone."

@@ -321,6 +321,8 @@ class Disk:
         with contextlib.suppress(FileExistsError):
             os.mkdir(self.root / LOG)
         self.progress.write_through()
+        if self.evidence.errors:
+            self._files.require_drafts_possible()
         if not self._has_let_go:
             self.log.look_for_lost_files()
             if not self.log.is_complete:

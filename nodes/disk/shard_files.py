@@ -11,6 +11,7 @@ from pathlib import Path
 from nodes.disk import abandoned_writes
 from nodes.disk.folder_watch import FolderWatch
 from nodes.disk.uncached import open_uncached
+from raidpoly.filesystem.ballast import is_shortage
 from raidpoly.filesystem.durability import sync_directory, sync_file
 from raidpoly.shards.directory import INCOMING, shard_path
 
@@ -71,6 +72,14 @@ class ShardFiles:
     def begin(self) -> Draft:
         (self._root / INCOMING).mkdir(exist_ok=True)
         return Draft(self._root / INCOMING)
+
+    def require_drafts_possible(self) -> None:
+        """Small shards may go on being written where large ones no longer can be."""
+        try:
+            self.begin().discard()
+        except OSError as error:
+            if not is_shortage(error):  # A disk's free space and inodes are measured.
+                raise
 
     def name(self, draft: Draft, name: bytes) -> None:
         """Give a synced draft its name, durably."""

@@ -93,7 +93,8 @@ def _judge_coverage(
     fewest_copies = min((profile.record_quorum for profile in profiles), default=0)
     report.unreadable_records = survey.unreadable_records(not_given, fewest_copies)
     spare = min((profile.m for profile in profiles), default=-1)
-    report.conclusive = not_given + len(survey.doubtful_disks) <= spare
+    is_enough = not_given + len(survey.doubtful_disks) <= spare
+    report.conclusive = is_enough and not survey.lacks_unknown_disks()
 
 
 def _objects(survey: Survey, target: Path, profiles: list[Profile]) -> Iterator[ObjectRecord]:

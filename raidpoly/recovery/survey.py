@@ -92,6 +92,20 @@ class Survey:
             if len(holders | self.doubtful_disks) + absent_disks >= fewest_copies
         )
 
+    def lacks_unknown_disks(self) -> bool:
+        """After `current` has run: whether disks are absent, and nothing says how many.
+
+        A cluster that lived for a moment may have no record of its members. But if it is wider than
+        its profile, as a record that skips one of these disks shows, that record may be elsewhere.
+        """
+        sound = self.disks.keys() - self.doubtful_disks
+        return self.cluster is None and any(
+            len(shards) < ShardName.parse(shards[0][0]).profile.n
+            and not sound <= {disk for _, disk in shards}
+            for segment, shards in self.segments()
+            if is_record(segment) and self.is_live(segment)
+        )
+
     def copies(self, segment: bytes) -> list[Copy]:
         query = "SELECT name, disk FROM shards WHERE name > ? AND name < ?"
         rows = self._db.execute(query, (segment, segment + b"\xff" * 4))

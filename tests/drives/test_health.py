@@ -111,6 +111,15 @@ async def test_a_release_that_is_refused_does_not_happen_later(tmp_path, monkeyp
     await served.close()
 
 
+async def test_a_disk_that_takes_small_shards_but_no_large_ones_is_not_working(on_drives):
+    rig = await on_drives()
+    run("chattr", "+i", rig.directory(0) / "incoming")
+    await rig.store_objects("later/")
+    await rig.until_status(lambda r: rig.conditions(r)[0] == "read-only")
+    run("chattr", "-i", rig.directory(0) / "incoming")
+    await rig.until_status(is_healthy)
+
+
 async def test_file_systems_that_turn_read_only(on_drives):
     rig = await on_drives()
     for drive in rig.drives[:2]:

@@ -83,12 +83,15 @@ def put_node(tx: Transaction, node: Announcement) -> None:
 
 def put_disk(tx: Transaction, disk: str, node: str, path: str, added: bool) -> None:
     """Enter a new disk, or note where a known one is now."""
+    # One that is new to a recovered catalog may hold what the recovery never saw.
+    was_recovered = tx.sql.one("SELECT 1 FROM writers WHERE state = 'recovered' LIMIT 1")
     tx.sql.run(
-        "INSERT INTO disks (id, node, path, membership) VALUES (?, ?, ?, 'active') "
+        "INSERT INTO disks (id, node, path, membership, sweeps_owed) VALUES (?, ?, ?, 'active', ?) "
         "ON CONFLICT (id) DO UPDATE SET node = excluded.node, path = excluded.path",
         disk,
         node,
         path,
+        int(bool(was_recovered)),
     )
     remember_directory(tx, node, path, added=added)
 

@@ -13,7 +13,9 @@ from raidpoly.errors import RaidpolyError
 from raidpoly.protocol.messages import Mark
 from raidpoly.protocol.reports.audit import AuditReport
 from raidpoly.protocol.reports.jobs import RepairReport
-from raidpoly.protocol.reports.recovery import RecoverReport
+from raidpoly.protocol.reports.recovery import RecoverReport, RescueReport
+from raidpoly.recovery.bare import open_disks
+from raidpoly.recovery.rescue import rescue
 from raidpoly.shards.profile import Profile
 from tests.disasters import forge_shard, live_a_little
 from tests.rig import BUCKET, MIB, flip, noise
@@ -259,7 +261,6 @@ async def test_it_does_not_vouch_for_more_than_m_disks_whose_logs_have_gaps(rig,
 
 async def recover_without_three_disks(rig):
     """They come back afterwards, and their shards are strays to the rebuilt catalog."""
-    await rig.cluster.members_recorder.follow()
     await rig.stop_nodes(0, 1, 2)
     await rig.lose_catalog()
     await recover(rig.store, RecoverReport())
@@ -299,3 +300,18 @@ async def test_disks_that_return_after_a_recovery_are_used_unasked(rig):
     await recover_without_three_disks(rig)
     await rig.cluster.sweeper.sweep_owed_disks()
     assert await rig.get("key") == b"data"
+
+
+async def test_without_the_list_of_members_a_part_of_a_wide_cluster_is_not_enough(
+    make_rig, tmp_path
+):
+    rig = await make_rig(6, profile="2+1")
+    for number in range(30):
+        await rig.put(f"key{number}", b"data")
+    await rig.stop_nodes(0, 1, 2)
+    await rig.lose_catalog()
+    assert not (await recovered(rig)).conclusive
+    await rig.stop_nodes(3, 4, 5)
+    with open_disks([rig.directory(number) for number in (3, 4, 5)], []) as disks:
+        await rescue(disks, tmp_path / "rescued", report := RescueReport())
+    assert not report.conclusive
