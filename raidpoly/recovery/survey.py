@@ -93,18 +93,13 @@ class Survey:
         )
 
     def lacks_unknown_disks(self) -> bool:
-        """After `current` has run: whether disks are absent, and nothing says how many.
+        """Whether the list of members may lie on absent disks, so that these cannot be counted.
 
-        A cluster that lived for a moment may have no record of its members. But if it is wider than
-        its profile, as a record that skips one of these disks shows, that record may be elsewhere.
+        A cluster that lived for a moment has no such list. Nor has it collected anything yet, so
+        its records are numbered without a gap.
         """
-        sound = self.disks.keys() - self.doubtful_disks
-        return self.cluster is None and any(
-            len(shards) < ShardName.parse(shards[0][0]).profile.n
-            and not sound <= {disk for _, disk in shards}
-            for segment, shards in self.segments()
-            if is_record(segment) and self.is_live(segment)
-        )
+        query = "SELECT count(DISTINCT sequence) FROM records"
+        return not self.cluster and self._db.execute(query).fetchone()[0] < self.highest_sequence
 
     def copies(self, segment: bytes) -> list[Copy]:
         query = "SELECT name, disk FROM shards WHERE name > ? AND name < ?"

@@ -306,12 +306,16 @@ async def test_without_the_list_of_members_a_part_of_a_wide_cluster_is_not_enoug
     make_rig, tmp_path
 ):
     rig = await make_rig(6, profile="2+1")
-    for number in range(30):
-        await rig.put(f"key{number}", b"data")
-    await rig.stop_nodes(0, 1, 2)
+    before = rig.shards_on_disks()
+    await rig.cluster.members_recorder.record()
+    paths = {rig.pool.disks[disk].row.path for _, disk in rig.shards_on_disks() - before}
+    holders = [number for number in range(6) if str(rig.directory(number)) in paths]
+    others = [number for number in range(6) if number not in holders]
+    await rig.stop_nodes(*holders)
+    await rig.put("key", b"data")
     await rig.lose_catalog()
     assert not (await recovered(rig)).conclusive
-    await rig.stop_nodes(3, 4, 5)
-    with open_disks([rig.directory(number) for number in (3, 4, 5)], []) as disks:
+    await rig.stop_nodes(*others)
+    with open_disks(list(map(rig.directory, others)), []) as disks:
         await rescue(disks, tmp_path / "rescued", report := RescueReport())
     assert not report.conclusive
