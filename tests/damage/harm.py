@@ -12,8 +12,9 @@ def harm(kind, disks, home, chance):
         for number, disk in enumerate(disks):
             for path in _files(disk):
                 # Bytes at one offset of every disk may be one column, which no code would survive.
-                offset = _offset(path, chance)
-                _flip(path, offset - (offset - number) % len(disks), chance)
+                offset = max(_offset(path, chance), number)
+                offset -= (offset - number) % len(disks)
+                _flip(path, min(offset, path.stat().st_size - 1), chance)
     else:
         for disk in chance.sample(disks, 2) if kind == "two disks ravaged" else disks:
             _ravage(disk, chance, share=chance.choice([0.2, 0.6, 1]), most_blows=4)
@@ -40,7 +41,6 @@ def _offset(path, chance):
 
 def _flip(path, offset, chance):
     with path.open("r+b") as file:
-        offset = max(offset, 0)
         byte = os.pread(file.fileno(), 1, offset)[0] ^ chance.choice(
             [255, 1 << chance.randrange(8)]
         )
