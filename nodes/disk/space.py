@@ -6,7 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TypeVar
 
-from raidpoly.filesystem.ballast import is_shortage
+from raidpoly.filesystem.ballast import hold_space, is_shortage
 
 T = TypeVar("T")
 
@@ -45,7 +45,7 @@ class Space:
             with contextlib.suppress(OSError):
                 is_laid = path.exists() and path.stat().st_size >= BALLAST_BYTES
                 if not is_laid and self.measure()[1] > 2 * BALLAST_BYTES:
-                    path.write_bytes(os.urandom(BALLAST_BYTES))
+                    hold_space(path, BALLAST_BYTES)
 
     def _with_ballast(self, work: Callable[[], T], names: list[str]) -> T:
         while True:

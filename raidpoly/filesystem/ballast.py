@@ -19,6 +19,20 @@ def is_shortage(error: Exception) -> bool:
     return isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT)
 
 
+def hold_space(path: Path, size_bytes: int) -> None:
+    """Grow a file to this size, in a way that takes up that much of its file system."""
+    with path.open("ab") as file:
+        start = file.tell()
+        with contextlib.suppress(AttributeError, OSError):
+            os.posix_fallocate(file.fileno(), 0, size_bytes)
+            if os.fstat(file.fileno()).st_blocks * 512 >= size_bytes:
+                return
+        file.truncate(start)
+        block = os.urandom(_BLOCK_BYTES)  # Zeros would be compressed away.
+        for written in range(start, size_bytes, _BLOCK_BYTES):
+            file.write(block[: size_bytes - written])
+
+
 class Ballast:
     """Nothing depends on its bytes, so any process may shorten it at any time."""
 
@@ -40,10 +54,7 @@ class Ballast:
         missing = BALLAST_BYTES - self.held_bytes()
         with contextlib.suppress(OSError):
             if missing > 0 and self.free_bytes() >= missing + _BLOCK_BYTES:
-                block = os.urandom(_BLOCK_BYTES)  # Zeros would be compressed away.
-                with self._path.open("ab") as file:
-                    for written in range(0, missing, _BLOCK_BYTES):
-                        file.write(block[: missing - written])
+                hold_space(self._path, BALLAST_BYTES)
 
     def give_up_some(self) -> bool:
         """False if there is none left."""

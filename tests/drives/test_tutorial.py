@@ -20,6 +20,8 @@ VARYING = {
     r"(?<=failing)\s+SIZE\s+-\s+[1-9]\d*": " SOME ERRORS",
     # Repair in the background races the command, and may leave it any part of the work, or none.
     r"^Mended \d+ segments?, writing SIZE\.\n": "",
+    # Another test's cluster may have the usual port for a moment.
+    r"^Warning: Port \d+ is taken.*\n": "",
     r" +": " ",
 }
 

@@ -11,6 +11,7 @@ from blake3 import blake3
 
 from coordinator.catalog.namespace import uploads
 from coordinator.catalog.storage import segments
+from nodes.disk import space
 from raidpoly.filesystem import ballast
 from raidpoly.shards.records import Attributes
 from tests.disasters import _assemble
@@ -77,5 +78,7 @@ async def main(root):
 
 
 if __name__ == "__main__":
-    ballast.BALLAST_BYTES = 4 * KIB  # Every cut would tear all of it, sector by sector.
+    # Every cut would tear all of the ballast, sector by sector.
+    ballast.BALLAST_BYTES = space.BALLAST_BYTES = 4 * KIB
+    del os.posix_fallocate  # The ballast is then written, which the shim can log.
     asyncio.run(main(sys.argv[1]))
