@@ -18,6 +18,7 @@ def new_key(number, buckets=None):
 
 async def filled(make_rig, **settings):
     rig = await make_rig(2, profile="1+1", **settings)
+    await rig.cluster.members_recorder.record()
     for key, data in OBJECTS.items():
         await rig.put(key, data)
     for number in 1, 2:

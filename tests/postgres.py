@@ -65,6 +65,12 @@ class Postgres:
             self.process = subprocess.Popen(command, stdout=log, stderr=log, **self._as_user)
         wait_for(self._answers, 60)
 
+    def running(self):
+        """An earlier test may have left it crashed."""
+        if self.process.poll() is not None:
+            self.start()
+        return self
+
     def crash(self):
         """No checkpoint is made, so the next start replays the log."""
         self.process.send_signal(signal.SIGQUIT)
@@ -115,9 +121,7 @@ def postgres_server():
 
 @pytest.fixture
 def postgres(postgres_server):
-    if postgres_server.process.poll() is not None:
-        postgres_server.start()
-    return postgres_server
+    return postgres_server.running()
 
 
 @pytest.fixture

@@ -32,7 +32,7 @@ from tests.s3 import serving
 
 @pytest.fixture(scope="module")
 def served(tmp_path_factory, postgres_server):
-    catalog = postgres_server.new_database()
+    catalog = postgres_server.running().new_database()
     with serving(tmp_path_factory.mktemp("served"), 3, profile="2+1", catalog=catalog) as served:
         yield served
 
