@@ -10,6 +10,7 @@ from msgspec.structs import replace
 
 from coordinator.catalog.catalog import Catalog
 from coordinator.catalog.namespace import buckets, objects, uploads
+from coordinator.catalog.namespace.buckets import EditSettings
 from coordinator.catalog.namespace.objects import Condition
 from coordinator.catalog.namespace.uploads import Upload, UploadedPart
 from coordinator.catalog.storage.records import Outbox
@@ -21,6 +22,7 @@ from coordinator.objects.recorder import Recorder
 from coordinator.pool.pool import Pool
 from coordinator.pool.segment_writer import Observer
 from raidpoly.codec import Buffer
+from raidpoly.shards.bucket_settings import BucketSettings
 from raidpoly.shards.profile import Profile
 from raidpoly.shards.records import Attributes, Checksum, ObjectRecord
 
@@ -51,12 +53,23 @@ class Store:
         self._segment_bytes = segment_bytes
 
     async def create_bucket(
-        self, name: str, profile: Profile | None = None, location: str = ""
+        self,
+        name: str,
+        profile: Profile | None = None,
+        location: str = "",
+        settings: BucketSettings | None = None,
     ) -> None:
         self.catalog.require_room()
         chosen = profile or self.default_profile
         await self.recorder.commit(
-            lambda tx, outbox: buckets.create(tx, outbox, name, chosen, location)
+            lambda tx, outbox: buckets.create(tx, outbox, name, chosen, location, settings)
+        )
+
+    async def change_settings(self, bucket: str, edit: EditSettings) -> BucketSettings:
+        """Returns the new settings. Lifting a quota or closing a bucket may use the reserve."""
+        self.catalog.require_room(to_delete=True)
+        return await self.recorder.commit(
+            lambda tx, outbox: buckets.change_settings(tx, outbox, bucket, edit)
         )
 
     async def delete_bucket(self, name: str) -> None:

@@ -8,6 +8,7 @@ from msgspec import Struct
 
 from raidpoly.codec import Buffer
 from raidpoly.errors import NewerFormatError
+from raidpoly.shards.bucket_settings import BucketSettings
 from raidpoly.shards.packing import pack, unpack
 
 FORMAT = 1
@@ -65,6 +66,7 @@ class BucketRecord(Struct, frozen=True, omit_defaults=True, tag="bucket"):
     created_ns: int
     location: str = ""
     """The region that its creator named. It is only ever told back."""
+    settings: BucketSettings = BucketSettings()
 
 
 class Tombstone(Struct, frozen=True, tag="tombstone"):

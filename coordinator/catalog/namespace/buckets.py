@@ -2,7 +2,10 @@
 
 import functools
 import time
+from collections.abc import Callable
 from typing import NamedTuple
+
+from msgspec.structs import replace
 
 from coordinator.catalog.storage import records, segments
 from coordinator.catalog.storage.records import Outbox
@@ -15,12 +18,21 @@ from coordinator.errors import (
     CatalogDamagedError,
     NoSuchBucketError,
 )
+from coordinator.topology.layout import Layout
+from raidpoly.shards.bucket_settings import BucketSettings
 from raidpoly.shards.profile import Profile
 from raidpoly.shards.records import BucketRecord
 
 _SELECT = "SELECT name, profile, created_ns, record, checksum, objects, bytes FROM buckets"
 _RECORDED = "SELECT bucket FROM segments WHERE listed_in = 'buckets'"
 _parse_profile = functools.cache(Profile.parse)
+
+MAX_CACHED_RECORDS = 1024
+# By segment id. A record never changes, so an entry cannot go stale.
+_cached_records: dict[bytes, BucketRecord] = {}
+
+EditSettings = Callable[[BucketSettings], BucketSettings]
+"""Gives the new settings, or raises a RaidpolyError to refuse. Runs inside the commit."""
 
 
 class Bucket(NamedTuple):
@@ -30,6 +42,8 @@ class Bucket(NamedTuple):
     record: bytes
     objects: int
     size: int
+    location: str
+    settings: BucketSettings
 
 
 def get(sql: Sql, name: str) -> Bucket:
@@ -38,29 +52,33 @@ def get(sql: Sql, name: str) -> Bucket:
         if not sql.verifies_pages and sql.one(f"{_RECORDED} AND bucket = ?", name):
             raise CatalogDamagedError("it has lost a bucket's row")
         raise NoSuchBucketError(name)
-    return _parse(row)
+    return _parse(sql, row)
 
 
 def list_all(sql: Sql) -> list[Bucket]:
     rows = sql.all(_SELECT)
     if not sql.verifies_pages and set(sql.all(_RECORDED)) != {row[:1] for row in rows}:
         raise CatalogDamagedError("its buckets and their records are not the same")
-    return sorted(map(_parse, rows))
+    return sorted(_parse(sql, row) for row in rows)
 
 
 def location(sql: Sql, name: str) -> str:
-    record = records.load(sql, get(sql, name).record)
-    if not isinstance(record, BucketRecord) or record.bucket != name:
-        raise CatalogDamagedError("a bucket leads to the record of something else")
-    return record.location
+    return get(sql, name).location
 
 
 def create(
-    tx: Transaction, outbox: Outbox, name: str, profile: Profile, location: str = ""
+    tx: Transaction,
+    outbox: Outbox,
+    name: str,
+    profile: Profile,
+    location: str = "",
+    settings: BucketSettings | None = None,
 ) -> None:
     if tx.sql.one("SELECT 1 FROM buckets WHERE name = ?", name):
         raise BucketExistsError(name)
-    record = BucketRecord(name, str(profile), time.time_ns(), location)
+    record = BucketRecord(
+        name, str(profile), time.time_ns(), location, settings or BucketSettings()
+    )
     insert(tx, record, outbox.add(tx, record, profile))
 
 
@@ -73,13 +91,31 @@ def insert(tx: Transaction, record: BucketRecord, record_id: bytes) -> None:
 
 def set_profile(tx: Transaction, outbox: Outbox, name: str, profile: Profile) -> None:
     bucket = get(tx.sql, name)
-    changed = BucketRecord(name, str(profile), bucket.created_ns, location(tx.sql, name))
-    segments.retire(tx, [bucket.record])
-    record = outbox.add(tx, changed, profile)
-    checksum = checksums.of(name, str(profile), bucket.created_ns, record)
-    query = "UPDATE buckets SET profile = ?, record = ?, checksum = ? WHERE name = ?"
-    tx.sql.run(query, str(profile), record, checksum, name)
+    changed = replace(_record(tx.sql, name, bucket.record), profile=str(profile))
+    _rewrite(tx, outbox, bucket, changed, beside=None)
     restart_recode(tx, name)
+
+
+def change_settings(
+    tx: Transaction, outbox: Outbox, name: str, edit: EditSettings
+) -> BucketSettings:
+    bucket = get(tx.sql, name)
+    settings = edit(bucket.settings)
+    changed = replace(_record(tx.sql, name, bucket.record), settings=settings)
+    # On the same disks, so that whichever of them are left do not hold the old settings alone.
+    old = segments.get(tx.sql, bucket.record)
+    _rewrite(tx, outbox, bucket, changed, beside=old.layout if old else None)
+    return settings
+
+
+def _rewrite(
+    tx: Transaction, outbox: Outbox, bucket: Bucket, changed: BucketRecord, beside: Layout | None
+) -> None:
+    segments.retire(tx, [bucket.record])
+    record = outbox.add(tx, changed, _parse_profile(changed.profile), beside)
+    checksum = checksums.of(bucket.name, changed.profile, bucket.created_ns, record)
+    query = "UPDATE buckets SET profile = ?, record = ?, checksum = ? WHERE name = ?"
+    tx.sql.run(query, changed.profile, record, checksum, bucket.name)
 
 
 def restart_recode(tx: Transaction, name: str) -> None:
@@ -103,6 +139,28 @@ def count(tx: Transaction, name: str, objects: int, size: int) -> None:
     tx.sql.queue(query, objects, size, name)
 
 
-def _parse(row: Row) -> Bucket:
-    name, profile, created_ns, record = checksums.verified("buckets", row[:5])
-    return Bucket(name, _parse_profile(profile), created_ns, record, *row[5:])
+def _parse(sql: Sql, row: Row) -> Bucket:
+    name, profile, created_ns, record_id = checksums.verified("buckets", row[:5])
+    record = _record(sql, name, record_id)
+    return Bucket(
+        name=name,
+        profile=_parse_profile(profile),
+        created_ns=created_ns,
+        record=record_id,
+        objects=row[5],
+        size=row[6],
+        location=record.location,
+        settings=record.settings,
+    )
+
+
+def _record(sql: Sql, name: str, record_id: bytes) -> BucketRecord:
+    if cached := _cached_records.get(record_id):
+        return cached
+    record = records.load(sql, record_id)
+    if not isinstance(record, BucketRecord) or record.bucket != name:
+        raise CatalogDamagedError("a bucket leads to the record of something else")
+    if len(_cached_records) >= MAX_CACHED_RECORDS:
+        _cached_records.clear()
+    _cached_records[record_id] = record
+    return record
