@@ -1,14 +1,26 @@
 """A coordinator's settings."""
 
+import ipaddress
 from typing import Annotated
 
-from msgspec import Meta
+from msgspec import Meta, field
 
+from raidpoly.errors import RaidpolyError
 from raidpoly.service.settings import Period, Port, Required, Seconds, ServiceSettings
 from raidpoly.shards.geometry import MAX_SEGMENT_BYTES
 from raidpoly.shards.profile import DEFAULT_PROFILE, Profile
 
 PREFIX = "RAIDPOLY_"
+
+
+def _check_networks(networks: list[str]) -> None:
+    for network in networks:
+        try:
+            ipaddress.ip_network(network, strict=False)
+        except ValueError:
+            raise RaidpolyError(
+                f"{network[:60]!a} is not an address, or a network like 10.0.0.0/8."
+            ) from None
 
 
 class Settings(ServiceSettings, frozen=True, kw_only=True):
@@ -37,6 +49,12 @@ class Settings(ServiceSettings, frozen=True, kw_only=True):
     upload_expiry_seconds: Period = 7 * 86400.0
     domain: str = "localhost"
     """Requests to BUCKET.DOMAIN name their bucket by the host."""
+    allow_public_access: bool = True
+    """If false, nothing can be made public, and what was made so is not."""
+    trusted_proxies: Annotated[list[str], Meta(extra={"check": _check_networks})] = field(
+        default_factory=list
+    )
+    """The addresses or networks whose X-Forwarded-For and X-Forwarded-Proto a policy believes."""
     client_timeout_seconds: Period = 60.0
     """How long a client's connection may stand idle."""
     max_requests: Annotated[int, Meta(gt=0)] = 1024

@@ -8,6 +8,7 @@ import asyncio
 import contextlib
 import http.client
 import itertools
+import json
 import re
 import socket
 import threading
@@ -108,6 +109,14 @@ class Served:
     def request(self, method, target, headers=None, body=b"", **options):
         options.setdefault("payload", signing.hash_payload(body))
         return self.send(method, target, self.sign(method, target, headers, **options), body)
+
+    def admin(self, route, credentials=ADMINISTRATOR, **arguments):
+        body = json.dumps(arguments).encode()
+        return self.request("POST", f"/_admin/{route}", {}, body, credentials=credentials)
+
+    def new_key(self, role, **arguments):
+        made = json.loads(self.admin("key/create", role=role, **arguments).body)
+        return signing.Credentials(made["access_key"], made["secret_key"])
 
     def follow(self, method, url, headers=None, body=b""):
         parts = urlsplit(url)

@@ -12,6 +12,7 @@ from coordinator.api import admin
 from coordinator.api.admin.routing import PREFIX, AdminApi
 from coordinator.api.announcements import handle_announcement
 from coordinator.api.auth.authenticator import Authenticator
+from coordinator.api.auth.gate import Gate
 from coordinator.api.connections import NewConnection, server_options
 from coordinator.api.console.pages import CONSOLE_PATH, handle_console
 from coordinator.api.metrics import measure
@@ -35,7 +36,8 @@ class Running(NamedTuple):
 async def serving(settings: Settings, clock: Clock | None = None) -> AsyncIterator[Running]:
     async with open_cluster(settings, clock) as cluster:
         authenticator = Authenticator(cluster.catalog, settings)
-        s3 = S3Api(cluster, authenticator)
+        gate = Gate(cluster)
+        s3 = S3Api(cluster, authenticator, gate)
         # No bucket's name begins with an underscore, so these prefixes take nothing from S3.
         routes: dict[str, Handler] = {
             ANNOUNCE_PATH: partial(handle_announcement, cluster),

@@ -42,6 +42,8 @@ class Attributes(Struct, frozen=True, omit_defaults=True):
     headers: dict[str, str] = {}
     """Content headers and x-amz-meta-*, by lower-case name."""
     tags: dict[str, str] = {}
+    acl: str = ""
+    """A canned ACL. Empty for private."""
 
 
 class ObjectRecord(Struct, frozen=True, omit_defaults=True, tag="object"):

@@ -14,17 +14,31 @@ from coordinator.catalog.access import keys, sign_ins
 from coordinator.catalog.access.identity import Identity, Role
 from coordinator.catalog.catalog import Catalog
 from coordinator.settings import Settings
-from raidpoly.protocol.signing import ALGORITHM, hash_payload
+from raidpoly.protocol.signing import ALGORITHM, UNSIGNED_PAYLOAD, hash_payload
 
 _ACCESS_KEY = re.compile("[!-~]{1,128}")
 
 
 class Requester(NamedTuple):
-    identity: Identity
+    identity: Identity | None
+    """None for a request that is not signed."""
     payload_hash: str
     """What the signature says of the body. Whoever reads the body checks it."""
     chain: Chain | None
     """None for Signature Version 2."""
+
+
+def is_signed(message: Message) -> bool:
+    query = message.query
+    return bool(
+        message.headers.get("Authorization")
+        or "X-Amz-Algorithm" in query
+        or "AWSAccessKeyId" in query
+    )
+
+
+def stranger(message: Message) -> Requester:
+    return Requester(None, message.headers.get("x-amz-content-sha256", UNSIGNED_PAYLOAD), None)
 
 
 def read_claim(message: Message, now: float) -> Claim:
@@ -63,7 +77,10 @@ class Authenticator:
                 raise expiring.ended()
             parent, secret_key = await self.find(grant.parent)
             identity = Identity(
-                access_key, Role.TICKET if grant.is_ticket else parent.role, parent.buckets
+                access_key=access_key,
+                role=Role.TICKET if grant.is_ticket else parent.role,
+                buckets=parent.buckets,
+                signed_in_with=parent.access_key,
             )
             return identity, expiring.secret_of(access_key, secret_key)
         if _ACCESS_KEY.fullmatch(access_key) and (
@@ -95,4 +112,5 @@ class Authenticator:
                 "The signature does not cover this body. Sign with Signature Version 4, "
                 "and put the body's SHA-256 in x-amz-content-sha256.",
             )
+        assert caller.identity
         return caller.identity, body

@@ -15,38 +15,64 @@ MAX_TURNS = 32
 MIN_TURN_BYTES = 128 << 10
 
 
-class Admission:
+class Share:
+    """What is left for some kind of request."""
+
+    def __init__(self, requests: int, buffer_bytes: int, turns: int) -> None:
+        self.free_requests = requests
+        self.free_bytes = buffer_bytes
+        self.turns = asyncio.Semaphore(turns)
+
+
+class Admission(Share):
+    """Requests that are not signed draw on a smaller share too, so they cannot fill the whole."""
+
     def __init__(self, max_requests: int, max_buffer_bytes: int) -> None:
-        self.free_requests = max_requests
-        self.free_bytes = max_buffer_bytes
-        self.turns = asyncio.Semaphore(MAX_TURNS)
+        super().__init__(max_requests, max_buffer_bytes, MAX_TURNS)
+
+        def share(divisor: int) -> Share:
+            requests = max(1, max_requests // divisor)
+            return Share(requests, max_buffer_bytes // divisor, MAX_TURNS // divisor)
+
+        self.for_strangers = share(2)
+        # Each of these leads to a signed request, so strangers' downloads must not keep it out.
+        self.for_preflights = share(8)
+        self.for_unread_forms = share(8)
 
 
 class Ticket:
-    """One request's share, given back when it ends."""
+    """One request's part, given back when it ends."""
 
-    __slots__ = ("_admission", "_has_turn", "_held_bytes")
+    __slots__ = ("_held_bytes", "_shares", "_turns")
 
     def __init__(self, admission: Admission) -> None:
-        self._admission = admission
+        self._shares: list[Share] = [admission]
         self._held_bytes = 0
-        self._has_turn = False
+        self._turns: list[asyncio.Semaphore] = []
 
     def __enter__(self) -> Self:
-        if not self._admission.free_requests:
-            raise _slow_down()
-        self._admission.free_requests -= 1
+        self._join(self._shares[0])
         return self
 
     def __exit__(self, *_: object) -> None:
         self._end_turn()
-        self._admission.free_requests += 1
-        self._admission.free_bytes += self._held_bytes
+        for share in self._shares:
+            self._leave(share)
+
+    def confine(self, share: Share | None) -> None:
+        """From now on draw on this share as well as on the whole, and on no other."""
+        if len(self._shares) > 1:
+            self._leave(self._shares.pop(0))
+        if share:
+            self._join(share)
+            self._shares.insert(0, share)
 
     def reserve(self, size: int) -> None:
-        if size > self._admission.free_bytes:
-            raise _slow_down()
-        self._admission.free_bytes -= size
+        for share in self._shares:
+            if size > share.free_bytes:
+                raise _slow_down()
+        for share in self._shares:
+            share.free_bytes -= size
         self._held_bytes += size
 
     def reserve_transfer(self, size: int | None) -> None:
@@ -62,16 +88,30 @@ class Ticket:
     async def _in_turns(self, chunks: AsyncIterable[Buffer]) -> AsyncIterator[Buffer]:
         """No turn is held while the client is awaited, so slow clients delay no one."""
         async for chunk in chunks:
-            self._has_turn = await self._admission.turns.acquire()
+            await self._take_turn()
             yield chunk
             self._end_turn()
         # For the last stripe and the commit.
-        self._has_turn = await self._admission.turns.acquire()
+        await self._take_turn()
+
+    async def _take_turn(self) -> None:
+        for share in self._shares:
+            await share.turns.acquire()
+            self._turns.append(share.turns)
 
     def _end_turn(self) -> None:
-        if self._has_turn:
-            self._has_turn = False
-            self._admission.turns.release()
+        while self._turns:
+            self._turns.pop().release()
+
+    def _join(self, share: Share) -> None:
+        if not share.free_requests or self._held_bytes > share.free_bytes:
+            raise _slow_down()
+        share.free_requests -= 1
+        share.free_bytes -= self._held_bytes
+
+    def _leave(self, share: Share) -> None:
+        share.free_requests += 1
+        share.free_bytes += self._held_bytes
 
 
 def _slow_down() -> S3Error:

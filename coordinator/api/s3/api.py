@@ -1,19 +1,24 @@
 """Takes an S3 request from its first line to its answer."""
 
+import contextlib
 import functools
 import logging
 import time
 
 from aiohttp import web
 
-from coordinator.api.auth.authenticator import Authenticator
+from coordinator.api.auth.authenticator import Authenticator, is_signed, stranger
 from coordinator.api.auth.claim import Message
-from coordinator.api.s3 import address, documents
+from coordinator.api.auth.gate import Gate
+from coordinator.api.auth.rules import actions
+from coordinator.api.s3 import address, authorization, documents
 from coordinator.api.s3.admission import Admission, Ticket
+from coordinator.api.s3.attributes import parse_acl
 from coordinator.api.s3.call import REQUEST_ID, Call
 from coordinator.api.s3.errors import S3Error, invalid_argument, translate
-from coordinator.api.s3.operations import Operation, find_operation, role_for
+from coordinator.api.s3.operations import Operation, find_operation
 from coordinator.api.s3.reads import SINGLE_WRITE_BYTES
+from coordinator.api.s3.sharing import acls, cors
 from coordinator.api.s3.unsupported import refuse_unsupported_headers
 from coordinator.cluster import Cluster
 from coordinator.errors import NoSuchBucketError
@@ -27,9 +32,10 @@ _PLACEHOLDER = ("x-amz-checksum-crc32", "AAAAAA==")
 
 
 class S3Api:
-    def __init__(self, cluster: Cluster, authenticator: Authenticator) -> None:
+    def __init__(self, cluster: Cluster, authenticator: Authenticator, gate: Gate) -> None:
         self._cluster = cluster
         self._authenticator = authenticator
+        self._gate = gate
         self._admission = Admission(
             cluster.settings.max_requests, cluster.settings.max_buffer_bytes
         )
@@ -42,14 +48,23 @@ class S3Api:
         request_id, call = logs.request_id.get(), None
         try:
             with Ticket(self._admission) as ticket:
-                operation, call = await self._accept(request, request_id, ticket)
-                response = await operation.run(call)
-                if _is_large(response):
-                    response = await _stream(call, response)
+                if request.method == "OPTIONS":
+                    ticket.confine(self._admission.for_preflights)
+                    response: web.StreamResponse = await self._preflight(request)
+                else:
+                    operation, call = await self._accept(request, request_id, ticket)
+                    await self._authorize(operation, call)
+                    response = await operation.run(call)
+                    if _is_large(response):
+                        response = await _stream(call, response)
         except Exception as error:
             response = _refuse(request, request_id, call, error)
+            if request.method != "OPTIONS" and not (call and call.cors_headers is not None):
+                response.headers.update(await self._cors_of_refusal(request, response.status))
         if not response.prepared:
             response.headers[REQUEST_ID] = request_id
+            if call and call.cors_headers:
+                response.headers.update(call.cors_headers)
             if "Expect" in request.headers and not (call and call.body_read):
                 # The client may or may not send the body, so the next request's start is unknown.
                 response.force_close()
@@ -58,36 +73,79 @@ class S3Api:
     async def _accept(
         self, request: web.BaseRequest, request_id: str, ticket: Ticket
     ) -> tuple[Operation, Call]:
-        cluster, method = self._cluster, request.method
         raw_path, _, raw_query = request.raw_path.partition("?")
         host_bucket = self.bucket_in_host(request)
         target, query = address.parse_path(raw_path, host_bucket), address.parse_query(raw_query)
-        caller = await self._authenticator.authenticate(
-            Message(
-                method=method,
-                raw_path=raw_path,
-                raw_query=raw_query,
-                query=query,
-                headers=request.headers,
-                host_bucket=host_bucket,
-            )
+        message = Message(
+            method=request.method,
+            raw_path=raw_path,
+            raw_query=raw_query,
+            query=query,
+            headers=request.headers,
+            host_bucket=host_bucket,
         )
+        if is_signed(message):
+            caller = await self._authenticator.authenticate(message)
+        else:
+            ticket.confine(self._admission.for_strangers)
+            caller = stranger(message)
         headers = _headers_of(request, query)
-        operation = find_operation(method, target, query, headers)
-        caller.identity.require(role_for(method), target.bucket or None)
-        refuse_unsupported_headers(headers, cluster.settings.cluster_id)
-        if target.bucket and not address.is_bucket_name(target.bucket):
-            if operation.name != "CreateBucket":
-                raise NoSuchBucketError(target.bucket)
-            raise S3Error(
-                "InvalidBucketName", address.BUCKET_NAME_RULE, {"BucketName": target.bucket}
-            )
-        if "versionId" in query:
-            address.require_null_version(query["versionId"])
-        cluster.pool.require_proven_catalog()
-        return operation, Call(
-            cluster, request, request_id, caller, *target, query, headers, ticket
+        operation = find_operation(request.method, target, query, headers)
+        call = Call(
+            self._cluster, self._gate, request, request_id, caller, *target, query, headers, ticket
         )
+        return operation, call
+
+    async def _authorize(self, operation: Operation, call: Call) -> None:
+        """No handler runs unless this has returned."""
+        cluster, query, version = self._cluster, call.query, call.query.get("versionId")
+        if call.bucket and not address.is_bucket_name(call.bucket):
+            if operation.name != "CreateBucket":
+                raise NoSuchBucketError(call.bucket)
+            raise S3Error(
+                "InvalidBucketName", address.BUCKET_NAME_RULE, {"BucketName": call.bucket}
+            )
+        cluster.pool.require_proven_catalog()
+        question = authorization.question_of(call, operation.action, operation.judged_elsewhere)
+        if operation.keys_in_body:
+            question = question._replace(key=None)
+        is_shared = operation.creates_object and bool(parse_acl(call.headers))
+        is_plain = (call.key or operation.action is actions.LIST_BUCKET) and not (
+            is_shared or version is not None or "acl" in query or "origin" in call.headers
+        )
+        call.permit = await self._gate.admit(question, version, fresh=not is_plain)
+        call.cors_headers = cors.headers_for(call.request, call.permit.settings)
+        if operation.also:
+            call.require(operation.also, version=version)
+        refuse_unsupported_headers(call.headers, cluster.settings.cluster_id)
+        if version is not None:
+            address.require_null_version(version)
+        if not call.caller.identity and any(name.startswith("response-") for name in query):
+            # Anyone could otherwise make a link that serves a public file as something else.
+            raise S3Error("InvalidRequest", "Only a signed request may override response headers.")
+        if operation.creates_object:
+            authorization.require_for_new_object(call)
+            if is_shared:
+                await acls.prepare_for_public_object(call)
+
+    async def _preflight(self, request: web.BaseRequest) -> web.Response:
+        bucket = self._bucket_of(request)
+        return cors.preflight(request, await self._gate.settings_of(bucket) if bucket else None)
+
+    async def _cors_of_refusal(self, request: web.BaseRequest, status: int) -> dict[str, str]:
+        """Without them, a page is not told why it was refused."""
+        bucket = self._bucket_of(request)
+        settings = self._gate.last_settings_of(bucket)
+        if bucket and "Origin" in request.headers and status != 503:
+            with contextlib.suppress(RaidpolyError):
+                settings = await self._gate.settings_of(bucket)
+        return cors.headers_for(request, settings)
+
+    def _bucket_of(self, request: web.BaseRequest) -> str:
+        """Even if the rest of the address is at fault."""
+        in_path = request.raw_path.partition("?")[0][1:].partition("/")[0]
+        name = self.bucket_in_host(request) or in_path
+        return name if address.is_bucket_name(name) else ""
 
 
 def _headers_of(request: web.BaseRequest, query: dict[str, str]) -> dict[str, str]:
@@ -131,6 +189,8 @@ def _refuse(
         log.error("an S3 request failed", exc_info=error)
     elif refusal.code in ("ServiceUnavailable", "InternalError"):
         _warn_once(str(error), int(time.monotonic()))
+        if call and not call.caller.identity:  # The cause names disks, nodes and paths.
+            refusal = S3Error(refusal.code, "The store cannot do this now. Try again later.")
     if call and call.response is not None and transport:
         # Ending quietly would pass off the bytes so far as the whole.
         transport.abort()

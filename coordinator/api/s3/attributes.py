@@ -2,8 +2,11 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from xml.etree.ElementTree import Element
 
+from coordinator.api.auth.rules.public_access import SHARED_ACLS
 from coordinator.api.s3.address import decode
+from coordinator.api.s3.documents import Markup, document, element, malformed
 from coordinator.api.s3.errors import S3Error, invalid_argument
 from raidpoly.protocol.signing import wire_bytes
 from raidpoly.shards.records import Attributes
@@ -31,7 +34,13 @@ _CONTROL = re.compile("[\x00-\x08\x0a-\x1f\x7f]")
 
 
 def parse_attributes(headers: Mapping[str, str]) -> Attributes:
-    return Attributes(parse_headers(headers), parse_tag_header(headers))
+    return Attributes(parse_headers(headers), parse_tag_header(headers), parse_acl(headers))
+
+
+def parse_acl(headers: Mapping[str, str]) -> str:
+    """Empty for private."""
+    acl = headers.get("x-amz-acl", "").lower()
+    return acl if acl in SHARED_ACLS else ""
 
 
 def parse_headers(headers: Mapping[str, str]) -> dict[str, str]:
@@ -84,9 +93,22 @@ def parse_tag_header(headers: Mapping[str, str]) -> dict[str, str]:
     return check_tags(pairs)
 
 
-def check_tags(pairs: Sequence[tuple[str, str]]) -> dict[str, str]:
-    if len(pairs) > MAX_TAGS:
-        raise S3Error("InvalidTag", f"An object may have at most {MAX_TAGS} tags.")
+def parse_tag_set(tag_set: Element | None, most: int = MAX_TAGS) -> dict[str, str]:
+    if tag_set is None:
+        raise malformed("it has no TagSet")
+    return check_tags(
+        [(tag.findtext("Key", ""), tag.findtext("Value", "")) for tag in tag_set], most
+    )
+
+
+def describe_tags(tags: Mapping[str, str]) -> Markup:
+    listed = (element("Tag", Key=name, Value=value) for name, value in tags.items())
+    return document("Tagging", element("TagSet", *listed))
+
+
+def check_tags(pairs: Sequence[tuple[str, str]], most: int = MAX_TAGS) -> dict[str, str]:
+    if len(pairs) > most:
+        raise S3Error("InvalidTag", f"There may be at most {most} tags.")
     tags = {}
     for name, value in sorted(pairs):
         if name in tags:

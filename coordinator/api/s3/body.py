@@ -97,6 +97,7 @@ class Body(Digests):
             self._take_trailers(decoder.finish())
         if self.size not in (None, size):
             raise self._wrong_length(size)
+        await call.confirm_permit()
 
     def observe(self, data: Buffer) -> None:
         super().observe(data)
@@ -152,13 +153,7 @@ async def read_document(
 ) -> Element:
     """An empty body reads as an empty root."""
     body = Body(call, checksummed=checksummed)
-    expected = limit_bytes if body.size is None else min(body.size, limit_bytes)
-    call.ticket.reserve(_DOCUMENT_EXPANSION * expected)
-    try:
-        text = await pacing.gather(body.chunks(), body.size, limit_bytes)
-    except pacing.BodyTooLargeError as error:
-        fields = {"MaxMessageLengthBytes": limit_bytes}
-        raise S3Error("MaxMessageLengthExceeded", str(error), fields) from None
+    text = await _gather(call, body, limit_bytes)
 
     def parse() -> Element:
         body.observe(text)
@@ -166,6 +161,25 @@ async def read_document(
         return documents.parse(text, root) if text else Element(root)
 
     return parse() if len(text) <= SMALL_DOCUMENT_BYTES else await asyncio.to_thread(parse)
+
+
+async def read_bytes(call: Call) -> bytes:
+    """A small body that is not XML."""
+    body = Body(call)
+    text = await _gather(call, body, SMALL_DOCUMENT_BYTES)
+    body.observe(text)
+    body.verify()
+    return text
+
+
+async def _gather(call: Call, body: Body, limit_bytes: int) -> bytes:
+    expected = limit_bytes if body.size is None else min(body.size, limit_bytes)
+    call.ticket.reserve(_DOCUMENT_EXPANSION * expected)
+    try:
+        return await pacing.gather(body.chunks(), body.size, limit_bytes)
+    except pacing.BodyTooLargeError as error:
+        fields = {"MaxMessageLengthBytes": limit_bytes}
+        raise S3Error("MaxMessageLengthExceeded", str(error), fields) from None
 
 
 def require_uploadable(size: int) -> None:

@@ -1,18 +1,22 @@
-"""An authenticated S3 request, as the operations see it."""
+"""An S3 request, as the operations see it."""
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from aiohttp import web
 
 from coordinator.api import pacing
 from coordinator.api.auth.authenticator import Requester
+from coordinator.api.auth.gate import Gate, Permit
+from coordinator.api.auth.rules.actions import Action
 from coordinator.api.s3.admission import Ticket
 from coordinator.api.s3.documents import Markup, element
 from coordinator.api.s3.errors import invalid_argument
 from coordinator.cluster import Cluster
+from coordinator.errors import NoSuchBucketError
 from raidpoly.codec import Buffer
+from raidpoly.shards.bucket_settings import BucketSettings
 
 REQUEST_ID = "x-amz-request-id"
 
@@ -22,6 +26,7 @@ _NUMBER = re.compile("[0-9]{1,18}")
 @dataclass(slots=True)
 class Call:
     cluster: Cluster
+    gate: Gate
     request: web.BaseRequest
     id: str
     caller: Requester
@@ -31,9 +36,33 @@ class Call:
     headers: dict[str, str]
     """By lower-case name, with those that a presigned URL carries in its query."""
     ticket: Ticket
+    permit: Permit = field(init=False)
+    """Set before the handler runs."""
+    cors_headers: dict[str, str] | None = None
     body_read: bool = False
     response: web.StreamResponse | None = None
     """Set once its headers have been sent."""
+
+    def require(self, action: Action, key: str | None = None, version: str | None = None) -> None:
+        """A further action in this bucket, by default on this key. Raises ForbiddenError."""
+        asked = self.permit.question
+        further = asked._replace(
+            action=action.given(version),
+            key=self.key if key is None else key,
+            facts=lambda: {**asked.facts(), **({"s3:versionid": [version]} if version else {})},
+        )
+        self.permit.require(further)
+
+    async def confirm_permit(self) -> None:
+        """While a body arrived, the bucket may have been closed, or deleted and made again."""
+        if not (permit := self.permit).is_by_role:
+            self.permit = await self.gate.admit(permit.question, permit.version)
+
+    def settings(self) -> BucketSettings:
+        """Those that the request was judged by. They are current unless it is a plain transfer."""
+        if self.permit.is_of_missing_bucket:
+            raise NoSuchBucketError(self.bucket)
+        return self.permit.settings
 
     def owner(self, tag: str = "Owner") -> Markup:
         """The cluster is one account: it owns everything, whichever key wrote it."""
@@ -43,6 +72,7 @@ class Call:
         """Send the headers. An error from here on can only abort the connection."""
         response = web.StreamResponse(status=status, headers=headers)
         response.headers[REQUEST_ID] = self.id
+        response.headers.update(self.cors_headers or {})
         await response.prepare(self.request)
         self.response = response
         return response

@@ -9,14 +9,14 @@ from typing import Any
 from aiohttp import web
 from msgspec.structs import replace
 
-from coordinator.api.s3 import checksums, conditions, documents, multipart, ranges
+from coordinator.api.auth.gate import Permit
+from coordinator.api.s3 import authorization, checksums, conditions, documents, multipart, ranges
 from coordinator.api.s3.address import SOURCE_HEADER, Address, parse_copy_source
-from coordinator.api.s3.attributes import parse_headers, parse_tag_header
+from coordinator.api.s3.attributes import parse_acl, parse_headers, parse_tag_header
 from coordinator.api.s3.body import Digests, require_uploadable
 from coordinator.api.s3.call import Call
 from coordinator.api.s3.documents import Markup
 from coordinator.api.s3.errors import S3Error, invalid_argument, translate
-from coordinator.catalog.access.identity import Role
 from raidpoly.errors import RaidpolyError
 from raidpoly.shards.records import Attributes, ObjectRecord
 
@@ -27,7 +27,7 @@ HEARTBEAT_SECONDS = 5.0
 
 
 async def copy_object(call: Call) -> web.StreamResponse:
-    source, store, headers = _source(call), call.cluster.store, call.headers
+    (source, permit), store, headers = await _source(call), call.cluster.store, call.headers
     new_headers = parse_headers(headers) if _replaces(call, "x-amz-metadata-directive") else None
     new_tags = parse_tag_header(headers) if _replaces(call, "x-amz-tagging-directive") else None
     asked = headers.get("x-amz-checksum-algorithm")
@@ -38,16 +38,18 @@ async def copy_object(call: Call) -> web.StreamResponse:
         return Attributes(
             old.attributes.headers if new_headers is None else new_headers,
             old.attributes.tags if new_tags is None else new_tags,
+            parse_acl(headers),
         )
 
     def edit(old: ObjectRecord) -> ObjectRecord:
+        permit.require_of(old)
         conditions.require_of_source(headers, old)
         if condition:
             condition(old)
         return replace(old, attributes=attributes(old), modified_ns=time.time_ns())
 
     async def copy() -> Markup:
-        async with store.open(*source, lambda record: _span(call, record, None)) as opened:
+        async with store.open(*source, lambda record: _span(call, permit, record, None)) as opened:
             old = opened.record
             await conditions.check_early(call)
             chunks = call.ticket.admit_upload(opened.chunks, old.size)
@@ -71,13 +73,15 @@ async def copy_object(call: Call) -> web.StreamResponse:
 
 
 async def upload_part_copy(call: Call) -> web.StreamResponse:
-    source, store = _source(call), call.cluster.store
+    (source, permit), store = await _source(call), call.cluster.store
     number = multipart.required_part_number(call)
     upload = await multipart.find_upload(call)
     wanted = call.headers.get("x-amz-copy-source-range")
 
     async def copy() -> Markup:
-        async with store.open(*source, lambda record: _span(call, record, wanted)) as opened:
+        async with store.open(
+            *source, lambda record: _span(call, permit, record, wanted)
+        ) as opened:
             chunks = call.ticket.admit_upload(opened.chunks, opened.end - opened.start)
             digests = Digests(upload.details.checksum_algorithm)
             async with store.receive(call.bucket, call.key, chunks, digests.observe) as content:
@@ -93,10 +97,9 @@ async def upload_part_copy(call: Call) -> web.StreamResponse:
     return await _with_heartbeat(call, copy())
 
 
-def _source(call: Call) -> Address:
+async def _source(call: Call) -> tuple[Address, Permit]:
     source = parse_copy_source(call.headers[SOURCE_HEADER])
-    call.caller.identity.require(Role.READ_ONLY, source.bucket)
-    return source
+    return source, await authorization.admit_source(call, source)
 
 
 def _replaces(call: Call, directive: str) -> bool:
@@ -108,7 +111,8 @@ def _replaces(call: Call, directive: str) -> bool:
     return value == "REPLACE"
 
 
-def _span(call: Call, record: ObjectRecord, header: str | None) -> tuple[int, int]:
+def _span(call: Call, permit: Permit, record: ObjectRecord, header: str | None) -> tuple[int, int]:
+    permit.require_of(record)
     conditions.require_of_source(call.headers, record)
     start, end = ranges.parse_copy_range(header, record.size) if header else (0, record.size)
     require_uploadable(end - start)

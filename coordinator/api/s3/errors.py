@@ -5,6 +5,8 @@ from collections.abc import Mapping
 from coordinator import errors
 from coordinator.api import pacing
 from coordinator.api.auth.errors import AuthenticationError, Fields
+from coordinator.api.auth.rules.patterns import MalformedPolicyError
+from coordinator.api.auth.rules.public_access import AclsDisabledError
 from raidpoly.errors import RaidpolyError
 from raidpoly.shards.reader import UnreadableError
 
@@ -15,7 +17,7 @@ _STATUS = {
     ),
     **dict.fromkeys(("NoSuchBucket", "NoSuchKey", "NoSuchUpload"), 404),
     "MethodNotAllowed": 405,
-    "BucketNotEmpty": 409,
+    **dict.fromkeys(("BucketAlreadyExists", "BucketNotEmpty"), 409),
     "MissingContentLength": 411,
     "PreconditionFailed": 412,
     "InvalidRange": 416,
@@ -32,6 +34,8 @@ _CODES: list[tuple[type[Exception], str]] = [
     (errors.BucketNotEmptyError, "BucketNotEmpty"),
     (pacing.SlowClientError, "RequestTimeout"),
     (pacing.IncompleteBodyError, "IncompleteBody"),
+    (MalformedPolicyError, "MalformedPolicy"),
+    (AclsDisabledError, "AccessControlListNotSupported"),
     (errors.RefusedError, "InvalidRequest"),
     (errors.UnavailableError, "ServiceUnavailable"),
     (UnreadableError, "ServiceUnavailable"),
@@ -59,6 +63,10 @@ class S3Error(errors.RefusedError):
 def not_implemented(what: str, header: str | None = None) -> S3Error:
     message = f"raidpoly does not implement {what}. Nothing was changed."
     return S3Error("NotImplemented", message, {"Header": header})
+
+
+def not_configured(code: str, what: str, bucket: str) -> S3Error:
+    return S3Error(code, f"The bucket has no {what}.", {"BucketName": bucket}, status=404)
 
 
 def invalid_argument(name: str, value: str | None, message: str) -> S3Error:

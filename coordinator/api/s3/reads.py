@@ -36,6 +36,7 @@ class _Reply:
 
     def choose(self, record: ObjectRecord) -> tuple[int, int]:
         asked, headers = self._call.headers, self.headers
+        self._call.permit.require_of(record)
         self._describe(record)
         if not conditions.wanted(asked, record):
             self.status = 304
@@ -108,6 +109,7 @@ async def get_object_attributes(call: Call) -> web.StreamResponse:
             f"x-amz-object-attributes lists some of {', '.join(sorted(_ATTRIBUTES))}.",
         )
     record = await call.cluster.store.head(call.bucket, call.key)
+    call.permit.require_of(record)
     headers = {"Last-Modified": format_http_date(conditions.modified_seconds(record))}
     if not conditions.wanted(call.headers, record):
         return web.Response(status=304, headers=headers)

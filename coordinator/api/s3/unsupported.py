@@ -4,32 +4,28 @@ from collections.abc import Awaitable, Callable, Mapping
 
 from aiohttp import web
 
+from coordinator.api.auth.rules.public_access import PRIVATE_ACLS, SHARED_ACLS
 from coordinator.api.s3 import checksums
-from coordinator.api.s3.body import read_document
 from coordinator.api.s3.call import Call
-from coordinator.api.s3.documents import Markup, document, element, leaves, respond
-from coordinator.api.s3.errors import S3Error, not_implemented
-from coordinator.catalog.namespace import buckets
+from coordinator.api.s3.documents import Markup, document, respond
+from coordinator.api.s3.errors import not_configured, not_implemented
 from coordinator.errors import ForbiddenError
 
-# By sub-resource: S3's answer for a bucket that has no such configuration.
-NOT_CONFIGURED: dict[str, str | Markup] = {
-    "accelerate": document("AccelerateConfiguration"),
-    "cors": "NoSuchCORSConfiguration",
-    "encryption": "ServerSideEncryptionConfigurationNotFoundError",
-    "lifecycle": "NoSuchLifecycleConfiguration",
-    "logging": document("BucketLoggingStatus"),
-    "notification": document("NotificationConfiguration"),
-    "object-lock": "ObjectLockConfigurationNotFoundError",
-    "ownershipControls": "OwnershipControlsNotFoundError",
-    "policy": "NoSuchBucketPolicy",
-    "policyStatus": "NoSuchBucketPolicy",
-    "publicAccessBlock": "NoSuchPublicAccessBlockConfiguration",
-    "replication": "ReplicationConfigurationNotFoundError",
-    "requestPayment": document("RequestPaymentConfiguration", Payer="BucketOwner"),
-    "tagging": "NoSuchTagSet",
-    "versioning": document("VersioningConfiguration"),
-    "website": "NoSuchWebsiteConfiguration",
+# By sub-resource: the action that reads it, and S3's answer for a bucket that has none.
+NOT_CONFIGURED: dict[str, tuple[str, str | Markup]] = {
+    "accelerate": ("GetAccelerateConfiguration", document("AccelerateConfiguration")),
+    "encryption": ("GetEncryptionConfiguration", "ServerSideEncryptionConfigurationNotFoundError"),
+    "lifecycle": ("GetLifecycleConfiguration", "NoSuchLifecycleConfiguration"),
+    "logging": ("GetBucketLogging", document("BucketLoggingStatus")),
+    "notification": ("GetBucketNotification", document("NotificationConfiguration")),
+    "object-lock": ("GetBucketObjectLockConfiguration", "ObjectLockConfigurationNotFoundError"),
+    "replication": ("GetReplicationConfiguration", "ReplicationConfigurationNotFoundError"),
+    "requestPayment": (
+        "GetBucketRequestPayment",
+        document("RequestPaymentConfiguration", Payer="BucketOwner"),
+    ),
+    "versioning": ("GetBucketVersioning", document("VersioningConfiguration")),
+    "website": ("GetBucketWebsite", "NoSuchWebsiteConfiguration"),
 }
 
 _REFUSED_PREFIXES = (
@@ -52,11 +48,10 @@ _UNDERSTOOD = frozenset(
         *checksums.ALGORITHMS,
     }
 )
-# With one owner, each of these ACLs is private.
 _ACCEPTED_VALUES = {
-    "x-amz-acl": ("private", "bucket-owner-full-control", "bucket-owner-read"),
+    "x-amz-acl": (*PRIVATE_ACLS, *SHARED_ACLS),
     "x-amz-bucket-object-lock-enabled": ("false",),
-    "x-amz-object-ownership": ("bucketownerenforced", "bucketownerpreferred"),
+    "x-amz-object-ownership": ("bucketownerenforced", "bucketownerpreferred", "objectwriter"),
     "x-amz-storage-class": ("standard",),
 }
 _OWNER_HEADERS = ("x-amz-expected-bucket-owner", "x-amz-source-expected-bucket-owner")
@@ -76,45 +71,10 @@ def refuse_unsupported_headers(headers: Mapping[str, str], owner: str) -> None:
 
 def probe(sub_resource: str) -> Callable[[Call], Awaitable[web.StreamResponse]]:
     async def answer(call: Call) -> web.StreamResponse:
-        await _require_subject(call)
-        found = NOT_CONFIGURED[sub_resource]
+        call.settings()
+        found = NOT_CONFIGURED[sub_resource][1]
         if isinstance(found, Markup):
             return respond(found)
-        raise S3Error(
-            found,
-            f"The bucket has no {sub_resource} configuration.",
-            {"BucketName": call.bucket},
-            status=404,
-        )
+        raise not_configured(found, f"{sub_resource} configuration", call.bucket)
 
     return answer
-
-
-async def get_acl(call: Call) -> web.StreamResponse:
-    await _require_subject(call)
-    grantee = Markup(
-        '<Grantee xmlns:xsi="http://www.w3.org/2001/XMLSchema-instance" xsi:type="CanonicalUser">'
-        f"{leaves(ID=call.cluster.settings.cluster_id, DisplayName='raidpoly')}</Grantee>"
-    )
-    grant = element("Grant", grantee, leaves(Permission="FULL_CONTROL"))
-    return respond(
-        document("AccessControlPolicy", call.owner(), element("AccessControlList", grant))
-    )
-
-
-async def put_acl(call: Call) -> web.StreamResponse:
-    """Succeeds when it asks for what holds already: the owner has full control, and no one else."""
-    await _require_subject(call)
-    root = await read_document(call, "AccessControlPolicy")
-    grants = {(g.findtext("Grantee/ID"), g.findtext("Permission")) for g in root.iter("Grant")}
-    is_canned = not len(root) and "x-amz-acl" in call.headers
-    if not is_canned and grants != {(call.cluster.settings.cluster_id, "FULL_CONTROL")}:
-        raise not_implemented("ACLs other than private")
-    return web.Response()
-
-
-async def _require_subject(call: Call) -> None:
-    if call.key:
-        await call.cluster.store.head(call.bucket, call.key)
-    else:
-        await call.cluster.catalog.read(buckets.get, call.bucket)

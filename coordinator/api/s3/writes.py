@@ -4,6 +4,7 @@ from xml.etree.ElementTree import Element
 
 from aiohttp import web
 
+from coordinator.api.auth.rules import actions
 from coordinator.api.s3 import checksums, conditions
 from coordinator.api.s3.address import check_key, require_null_version
 from coordinator.api.s3.attributes import parse_attributes
@@ -12,7 +13,7 @@ from coordinator.api.s3.call import Call
 from coordinator.api.s3.documents import document, element, malformed, respond
 from coordinator.api.s3.errors import S3Error, not_implemented, translate
 from coordinator.catalog.namespace import buckets
-from coordinator.errors import NoSuchKeyError
+from coordinator.errors import ForbiddenError, NoSuchKeyError
 
 MAX_DELETES = 1000
 
@@ -50,12 +51,13 @@ async def delete_objects(call: Call) -> web.StreamResponse:
         key, version = entry.findtext("Key", ""), entry.findtext("VersionId")
         try:
             _check_entry(entry)
+            call.require(actions.DELETE_OBJECT, key, version or None)
             if (etag := entry.findtext("ETag")) is not None:
                 condition = conditions.for_write({"if-match": etag}, call.bucket, key)
                 await store.delete(call.bucket, [key], condition)
             else:
                 together.append(key)
-        except (S3Error, NoSuchKeyError) as error:
+        except (S3Error, NoSuchKeyError, ForbiddenError) as error:
             fields = {"Code": translate(error, call.query).code, "Message": str(error)}
             results.append(element("Error", Key=key, VersionId=version, **fields))
         else:

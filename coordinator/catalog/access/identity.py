@@ -23,15 +23,28 @@ class Identity:
     role: Role
     buckets: frozenset[str] | None = None
     """None for all of them."""
+    signed_in_with: str | None = None
+    """For a sign-in to the console, the key that it acts for."""
+
+    @property
+    def principal(self) -> str:
+        """The access key by which a policy knows it."""
+        return self.signed_in_with or self.access_key
 
     def sees(self, bucket: str) -> bool:
         return self.buckets is None or bucket in self.buckets
 
-    def require(self, role: Role, bucket: str | None = None) -> None:
-        """With no bucket, the admin role is required over the whole cluster."""
+    def lack(self, role: Role, bucket: str | None = None) -> str | None:
+        """Why it has not this role. With no bucket, the admin role is over the whole cluster."""
         if self.role < role:
-            raise ForbiddenError(f"This needs a {role} key, and this key is {self.role}.")
+            article = "an" if role is Role.ADMIN else "a"
+            return f"This needs {article} {role} key, and this key is {self.role}."
         if bucket is not None and not self.sees(bucket):
-            raise ForbiddenError(f"This key is not allowed the bucket {bucket!r}.")
+            return f"This key is not allowed the bucket {bucket!r}."
         if bucket is None and role is Role.ADMIN and self.buckets is not None:
-            raise ForbiddenError("This needs an admin key that is not limited to buckets.")
+            return "This needs an admin key that is not limited to buckets."
+        return None
+
+    def require(self, role: Role, bucket: str | None = None) -> None:
+        if lack := self.lack(role, bucket):
+            raise ForbiddenError(lack)

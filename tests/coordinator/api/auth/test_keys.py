@@ -1,5 +1,3 @@
-import json
-
 import pytest
 
 from raidpoly.protocol.signing import Credentials
@@ -9,19 +7,9 @@ from tests.s3 import refusal
 DENIED = (403, "AccessDenied")
 
 
-def admin(served, route, credentials=None, **arguments):
-    options = {"credentials": credentials} if credentials else {}
-    return served.request("POST", f"/_admin/{route}", {}, json.dumps(arguments).encode(), **options)
-
-
-def new_key(served, role, **arguments):
-    made = json.loads(admin(served, "key/create", role=role, **arguments).body)
-    return Credentials(made["access_key"], made["secret_key"])
-
-
 def test_a_read_only_key_changes_nothing(served, s3, bucket):
     s3.put_object(Bucket=bucket, Key="key", Body=b"data")
-    key, path = new_key(served, "read-only"), f"/{bucket}/key"
+    key, path = served.new_key("read-only"), f"/{bucket}/key"
     assert served.request("GET", path, credentials=key).body == b"data"
     for target in "/new", f"/{bucket}", path, f"{path}?tagging", f"{path}?uploadId=00":
         for method in "PUT", "DELETE":
@@ -32,7 +20,7 @@ def test_a_read_only_key_changes_nothing(served, s3, bucket):
 
 def test_a_key_limited_to_a_bucket_sees_no_other_even_by_copying(served, s3, bucket):
     s3.put_object(Bucket=BUCKET, Key="secret", Body=b"secret")
-    limited = served.client(new_key(served, "read-write", buckets=[bucket]))
+    limited = served.client(served.new_key("read-write", buckets=[bucket]))
     assert [found["Name"] for found in limited.list_buckets()["Buckets"]] == [bucket]
     for other in BUCKET, "absent":
         assert refusal(limited.get_object, Bucket=other, Key="secret") == DENIED
@@ -48,23 +36,23 @@ def test_a_key_limited_to_a_bucket_sees_no_other_even_by_copying(served, s3, buc
     [("read-write", None, 403), ("admin", [BUCKET], 403), ("admin", None, 200)],
 )
 def test_only_an_unlimited_admin_key_makes_keys(served, role, buckets, status):
-    key = new_key(served, role, buckets=buckets)
-    assert admin(served, "key/create", key, role="admin").status == status
+    key = served.new_key(role, buckets=buckets)
+    assert served.admin("key/create", key, role="admin").status == status
 
 
 def test_revoking_a_key_ends_it_and_its_urls_at_once(served):
-    key = new_key(served, "read-only")
+    key = served.new_key("read-only")
     url = served.client(key).generate_presigned_url("list_objects", {"Bucket": BUCKET})
     assert served.follow("GET", url).status == 200
-    assert admin(served, "key/revoke", access_key=key.access_key).status == 200
+    assert served.admin("key/revoke", access_key=key.access_key).status == 200
     assert served.follow("GET", url).outcome == (403, "InvalidAccessKeyId")
-    assert admin(served, "key/revoke", access_key=key.access_key).status == 404
+    assert served.admin("key/revoke", access_key=key.access_key).status == 404
 
 
 def test_bad_requests_about_keys_are_refused(served):
-    assert admin(served, "key/revoke", access_key=ACCESS_KEY).status == 400
+    assert served.admin("key/revoke", access_key=ACCESS_KEY).status == 400
     for arguments in {"buckets": []}, {"buckets": ["No Such"]}, {"name": "a\0"}, {"role": "root"}:
-        assert admin(served, "key/create", **({"role": "admin"} | arguments)).status == 400
+        assert served.admin("key/create", **({"role": "admin"} | arguments)).status == 400
 
 
 def test_the_key_commands(served, cli):

@@ -48,7 +48,7 @@ def test_the_host_of_a_full_url_replaces_the_host_header(served, s3, bucket):
 @pytest.mark.parametrize("host", ["xn--", "xn--a", "a:b", "a:99999", "[", "a..b", "other"])
 def test_a_full_url_with_an_odd_host_or_header_is_refused_without_a_traceback(served, caplog, host):
     for headers in {"host": "x"}, {"host": "x", "x-amz-meta-a": "\udcff"}:
-        assert served.send("GET", f"http://{host}/key", headers).status in (400, 403)
+        assert served.send("GET", f"http://{host}/bucket/key", headers).status in (400, 403)
     assert not [entry for entry in caplog.records if entry.exc_info]
 
 

@@ -2,7 +2,15 @@ import pytest
 
 from tests.s3 import refusal
 
-SUB_RESOURCES = ["versioning", "policy", "retention", "legal-hold", "encryption", "cors", "novel"]
+SUB_RESOURCES = [
+    "versioning",
+    "website",
+    "retention",
+    "legal-hold",
+    "encryption",
+    "logging",
+    "novel",
+]
 
 
 @pytest.mark.parametrize("method", ["PUT", "DELETE", "POST"])
@@ -25,7 +33,7 @@ def test_an_unknown_sub_resource_never_falls_through(served, s3, bucket, method)
         "x-amz-object-lock-mode: COMPLIANCE",
         "x-amz-object-lock-legal-hold: ON",
         "x-amz-bucket-object-lock-enabled: true",
-        "x-amz-acl: public-read",
+        "x-amz-acl: log-delivery-write",
         "x-amz-grant-read: id=someone",
         "x-amz-storage-class: GLACIER",
         "x-amz-checksum-novel: AAAAAAAAAAA=",
@@ -58,14 +66,14 @@ def test_probes_are_told_that_nothing_is_configured(s3, bucket):
         assert refusal(probe, Bucket="absent") == (404, "NoSuchBucket")
 
 
-def test_the_private_acl_can_be_read_and_set_and_no_other(s3, bucket):
+def test_an_acl_can_be_sent_back_but_not_with_a_grant_that_no_canned_one_has(s3, bucket):
     at = {"Bucket": bucket, "Key": "key"}
     s3.put_object(**at, ACL="private")
     s3.put_object_acl(**at, ACL="private")
     policy = {name: s3.get_object_acl(**at)[name] for name in ("Owner", "Grants")}
     s3.put_object_acl(**at, AccessControlPolicy=policy)
     everyone = {"Type": "Group", "URI": "http://acs.amazonaws.com/groups/global/AllUsers"}
-    policy["Grants"].append({"Grantee": everyone, "Permission": "READ"})
+    policy["Grants"].append({"Grantee": everyone, "Permission": "WRITE_ACP"})
     assert refusal(s3.put_object_acl, **at, AccessControlPolicy=policy) == (501, "NotImplemented")
 
 
