@@ -33,6 +33,7 @@ SPARE_PORTS = range(19440, 32000)
 # What the processes need of the home's file system to start, besides what the catalog finds itself.
 START_BYTES = 256 << 10
 NODE_TUNING = ("RAIDPOLY_NODE_PROBE_SECONDS",)
+NODE_IMPORTS = ("nodes.command", "nodes.lifecycle")
 
 Settings = Mapping[str, str | int | float | bool]
 
@@ -247,8 +248,12 @@ class LocalCluster:
             }
             flags = [f"--port={config.port}", f"--profile={config.profile}"]
             self.processes.spawn(COORDINATOR, ["-m", "coordinator", *flags], shared | own | tuning)
-        for disk in config.disks:
-            if disk.node in names:
+        disks = [disk for disk in config.disks if disk.node in names]
+        with contextlib.ExitStack() as stack:
+            if len(disks) > 1:
+                imports = [*NODE_IMPORTS, *["nodes.api.faults"] * launch.allow_faults]
+                stack.enter_context(self.processes.forking("nodes", imports, shared | for_nodes))
+            for disk in disks:
                 flags = [f"--name={disk.node}", f"--coordinator={config.endpoint}"]
                 flags += ["--allow-faults"] * launch.allow_faults
                 self.processes.spawn(

@@ -7,12 +7,14 @@ import signal
 import subprocess
 import sys
 import time
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from urllib.parse import quote
 
 from raidpoly.client.home import Home, HomeError
 from raidpoly.client.running import COORDINATOR, RunningProcesses
+from raidpoly.local import fork_server
+from raidpoly.local.fork_server import ForkServer
 
 WATCHDOG = "watchdog"
 STOP_SECONDS = 30.0
@@ -24,9 +26,22 @@ class Processes(RunningProcesses):
     def __init__(self, home: Home) -> None:
         super().__init__(home)
         self._children: list[subprocess.Popen[bytes]] = []
+        self._fork_servers: dict[str, ForkServer] = {}
 
     def log_file(self, name: str) -> Path:
         return self._home.log_directory / f"{quote(name, safe='')}.log"
+
+    @contextlib.contextmanager
+    def forking(
+        self, program: str, imports: Sequence[str], environment: Mapping[str, str]
+    ) -> Iterator[None]:
+        """Within this block, each `spawn` of `-m program` is a fork that has `imports` loaded."""
+        with contextlib.ExitStack() as stack:
+            if fork_server.IS_SUPPORTED:
+                with self._home.explaining_failures():
+                    self._fork_servers[program] = ForkServer(imports, environment, self._home.path)
+                stack.callback(lambda: self._fork_servers.pop(program).close())
+            yield
 
     def spawn(
         self,
@@ -50,25 +65,30 @@ class Processes(RunningProcesses):
             stale.unlink(missing_ok=True)
         with draft.open("xb", buffering=0) as lock, log_file.open("ab") as log:
             fcntl.flock(lock, fcntl.LOCK_EX)
-            child = subprocess.Popen(
-                # -P: a nodes.py in the working directory must not stand in for ours.
-                [sys.executable, "-P", *arguments],
-                stdin=stdin,
-                stdout=log,
-                stderr=log,
-                env=environment,
-                cwd=self._home.path,
-                pass_fds=[lock.fileno()],
-                start_new_session=True,
-            )
+            if arguments[0] == "-m" and (server := self._fork_servers.get(arguments[1])):
+                pid = server.fork(arguments, environment, log=log.fileno(), lock=lock.fileno())
+            else:
+                child = subprocess.Popen(
+                    # -P: a nodes.py in the working directory must not stand in for ours.
+                    [sys.executable, "-P", *arguments],
+                    stdin=stdin,
+                    stdout=log,
+                    stderr=log,
+                    env=environment,
+                    cwd=self._home.path,
+                    pass_fds=[lock.fileno()],
+                    start_new_session=True,
+                )
+                self._children.append(child)
+                pid = child.pid
             try:
-                self._home.ballast.spend_on(lambda: lock.write(b"%d\n" % child.pid))
-                Path(f"{self._pid_file(name)}.{child.pid}").touch()
+                self._home.ballast.spend_on(lambda: lock.write(b"%d\n" % pid))
+                Path(f"{self._pid_file(name)}.{pid}").touch()
                 draft.rename(self._pid_file(name))
             except BaseException:
-                child.kill()
+                with contextlib.suppress(ProcessLookupError):
+                    os.kill(pid, signal.SIGKILL)
                 raise
-        self._children.append(child)
 
     def end(self, names: Iterable[str], *, kill: bool = False) -> None:
         """Returns once they are gone. Those that ignore SIGTERM for too long are killed."""
