@@ -6,6 +6,7 @@ import secrets
 from coordinator.settings import PREFIX, Settings
 from raidpoly.service.process import importing_the_server, reporting_errors, run_service
 from raidpoly.service.settings import add_service_flags, load_settings
+from raidpoly.start_up import spare_needless_collections
 
 _CATALOG_HELP = "the path of a SQLite file, or a postgresql:// URL"
 _CATALOG_ACTIONS = {
@@ -16,6 +17,7 @@ _CATALOG_ACTIONS = {
 
 
 def main() -> None:
+    spare_needless_collections()
     parser = _parser()
     flags = vars(parser.parse_args())
     command = flags.pop("command", None)

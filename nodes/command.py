@@ -9,9 +9,11 @@ from raidpoly.service.process import importing_the_server, reporting_errors, run
 from raidpoly.service.settings import SettingsError, add_service_flags
 from raidpoly.shards.directory import DiskError
 from raidpoly.shards.marker import format_disk, read_marker
+from raidpoly.start_up import spare_needless_collections
 
 
 def main() -> None:
+    spare_needless_collections()
     parser = _parser()
     flags = vars(parser.parse_args())
     format_only = flags.pop("format_only", False)

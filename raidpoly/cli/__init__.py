@@ -7,10 +7,12 @@ import importlib
 import io
 import os
 import sys
+from typing import Any
 
 import click
 
 from raidpoly.errors import RaidpolyError
+from raidpoly.start_up import spare_needless_collections
 
 # name: ("module:attribute" under this package, the line shown by --help)
 COMMANDS: dict[str, tuple[str, str]] = {
@@ -39,6 +41,10 @@ COMMANDS: dict[str, tuple[str, str]] = {
 
 
 class LazyGroup(click.Group):
+    def __call__(self, *arguments: Any, **options: Any) -> Any:
+        spare_needless_collections()
+        return super().__call__(*arguments, **options)
+
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(COMMANDS)
 
