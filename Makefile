@@ -7,6 +7,9 @@ QUICK_TESTS := tests/test_docs.py tests/test_public_surface.py tests/format \
 	$(addprefix tests/coordinator/,topology api/auth upkeep/repair/test_plan.py) \
 	$(addprefix tests/coordinator/api/s3/,test_buckets.py test_listings.py test_multipart.py test_objects.py)
 
+# Every process of every test would otherwise compile what it imports again.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test check lint clients compiled
 
 demo: .venv/installed compiled
@@ -34,7 +37,7 @@ clients: .venv/clients/s3fs .venv/clients/awscrt
 	$(BIN)/pip install --quiet --no-compile --no-warn-conflicts --upgrade --target $@.unfinished $*
 	mv $@.unfinished $@
 
-# Where PYTHONDONTWRITEBYTECODE is set, every process would otherwise compile the tree again.
+# For the processes that may not write to the tree.
 compiled: | $(BIN)/pip
 	@$(BIN)/python -m compileall -q raidpoly nodes coordinator
 

@@ -1,9 +1,12 @@
 import gc
 import os
 import signal
+import tempfile
 
 import pytest
 
+from raidpoly.start_up import spare_needless_collections
+from tests.memory import scratch_in_memory
 from tests.rig import Rig
 
 pytest_plugins = [
@@ -15,21 +18,32 @@ pytest_plugins = [
     "tests.released",
 ]
 
+spare_needless_collections()
 os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
 # No test trusts a public authority, and parsing their certificates is a fifth of a command's time.
 os.environ["SSL_CERT_FILE"] = os.devnull
 # A shell's background job ignores SIGINT, and so would every command that a test interrupts.
 signal.signal(signal.SIGINT, signal.default_int_handler)
+if "TMPDIR" not in os.environ and (scratch := scratch_in_memory()):
+    os.environ["TMPDIR"] = tempfile.tempdir = scratch
 
 # The files that take longest start first, so that no worker is left alone with one at the end.
 LONGEST = [
-    "power_loss",
     "hosts",
     "test_drill",
+    "drives",
+    "power_loss",
     "console",
+    "damage/",
     "clients",
     "deploy",
+    "upgrade",
+    "tests/raidpoly/local",
     "tests/raidpoly/cli",
+    "tests/raidpoly/codec",
+    "tests/test_needs",
+    "fuzz",
+    "tests/format",
 ]
 
 

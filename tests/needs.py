@@ -37,6 +37,11 @@ def program(name):
     return shutil.which(name, path=os.pathsep.join(map(str, folders)))
 
 
+def browser_program():
+    """The shell is Chromium without its own windows, which cost a second for each context."""
+    return program("chromium-headless-shell") or program("chromium")
+
+
 def faketime_library():
     return next(Path("/usr/lib").glob("*/faketime/libfaketimeMT.so.1"), None)
 
@@ -83,7 +88,7 @@ GROUPS = {
         lambda: _compiles("", "-static", compiler="aarch64-linux-gnu-gcc"),
     ),
     "postgresql": Group("initdb postgres pg_basebackup", fixture="postgres_server"),
-    "chromium": Group("chromium", fixture="browser"),
+    "chromium": Group(is_met=browser_program, fixture="browser"),
     "nginx": Group("nginx"),
     "rclone": Group("rclone"),
     "restic": Group("restic"),

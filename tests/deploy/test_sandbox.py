@@ -22,7 +22,7 @@ pytestmark = pytest.mark.needs("sandbox")
 # Root without capabilities is held to a directory's mode, like any other user.
 CONFINE = f"""
     mount --bind "$TMPDIR" "$TMPDIR"
-    for path in / /tmp {ROOT} {BIN}; do
+    for path in / /tmp "$TMPDIR/.." {ROOT} {BIN}; do
         mount -o remount,bind,ro "$(findmnt -fno TARGET -T "$path")"
     done
     exec setpriv --bounding-set=-all --inh-caps=-all --no-new-privs "$@"

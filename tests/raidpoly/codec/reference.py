@@ -3,12 +3,21 @@
 import hashlib
 from functools import cache
 
-import galois
 import numpy as np
 
-# The compiled modes spend seconds in the JIT. One table of products is all the bulk work needs.
-FIELD = galois.GF(2**8, irreducible_poly=0x11D, compile="python-calculate")
-PRODUCTS = np.array(np.multiply.outer(FIELD.elements, FIELD.elements), np.uint8)
+
+@cache
+def field():
+    """Not made on import: it takes seconds, and every worker imports every test."""
+    import galois
+
+    # The compiled modes spend seconds in the JIT. One table of products is all the bulk work needs.
+    return galois.GF(2**8, irreducible_poly=0x11D, compile="python-calculate")
+
+
+@cache
+def products():
+    return np.array(np.multiply.outer(field().elements, field().elements), np.uint8)
 
 
 def elements(buffer):
@@ -18,7 +27,7 @@ def elements(buffer):
 def multiply(matrix, inputs):
     stacked = np.stack([elements(row) for row in inputs])
     return [
-        np.bitwise_xor.reduce(PRODUCTS[row[:, None], stacked]).tobytes()
+        np.bitwise_xor.reduce(products()[row[:, None], stacked]).tobytes()
         for row in elements(matrix).reshape(-1, len(inputs))
     ]
 
@@ -26,7 +35,7 @@ def multiply(matrix, inputs):
 @cache
 def generator_matrix(k, n):
     """From P(0), …, P(k-1) to P(0), …, P(n-1), by inverting a Vandermonde matrix."""
-    vandermonde = FIELD(np.arange(n))[:, None] ** np.arange(k)
+    vandermonde = field()(np.arange(n))[:, None] ** np.arange(k)
     return np.array(vandermonde @ np.linalg.inv(vandermonde[:k]), np.uint8).tobytes()
 
 

@@ -37,7 +37,7 @@ def multiply_cases(generator):
         inputs = [generator.randbytes(length) for _ in range(columns)]
         yield matrix, inputs, reference.multiply(matrix, inputs)
     every_element = bytes(range(256))
-    yield every_element, [every_element], [row.tobytes() for row in reference.PRODUCTS]
+    yield every_element, [every_element], [row.tobytes() for row in reference.products()]
 
 
 def fold_cases(generator):

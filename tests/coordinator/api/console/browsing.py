@@ -9,7 +9,7 @@ from playwright.sync_api import expect, sync_playwright
 from raidpoly.client.admin import Admin
 from raidpoly.client.connection import Connection
 from raidpoly.protocol.reports.console import Ticket
-from tests.needs import program
+from tests.needs import browser_program
 from tests.s3 import ADMINISTRATOR
 
 # A name for loopback that the browser does not trust as it trusts 127.0.0.1.
@@ -32,7 +32,7 @@ expect.set_options(timeout=30_000)
 @contextlib.contextmanager
 def chromium():
     with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=program("chromium"), args=_FLAGS)
+        browser = playwright.chromium.launch(executable_path=browser_program(), args=_FLAGS)
         with contextlib.closing(browser):
             yield browser
 

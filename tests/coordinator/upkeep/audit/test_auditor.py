@@ -340,7 +340,7 @@ async def test_counts_go_on_when_the_list_of_findings_is_full(rig, monkeypatch):
 
 
 async def test_writes_deletes_repair_and_collection_raise_no_false_alarm(make_rig):
-    rig = await make_rig(job_interval_seconds=0.02)
+    rig = await make_rig(job_interval_seconds=0.02, background_share=1)
     writes = 0
 
     async def churn(seed):
