@@ -6,6 +6,7 @@ Forked nodes share both. Each is still a process of its own, which outlives this
 
 import contextlib
 import ctypes
+import errno
 import gc
 import importlib
 import json
@@ -16,8 +17,6 @@ import subprocess
 import sys
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-
-from raidpoly.errors import RaidpolyError
 
 # Elsewhere, system libraries may not survive a fork.
 IS_SUPPORTED = sys.platform == "linux"
@@ -30,24 +29,26 @@ class ForkServer:
 
     def __init__(self, modules: Sequence[str], environment: Mapping[str, str], cwd: Path) -> None:
         self._socket, theirs = socket.socketpair()
-        self._is_ready = False
         with theirs:
             self._process = subprocess.Popen(
                 [sys.executable, "-P", "-m", __name__, *modules, _ARGUMENT_ROOM],
                 stdin=theirs.fileno(),
                 stdout=subprocess.DEVNULL,
-                stderr=subprocess.PIPE,
+                stderr=subprocess.DEVNULL,
                 env=environment,
                 cwd=cwd,
                 start_new_session=True,
             )
 
+    def is_ready(self) -> bool:
+        """Waits for the imports. If they failed, a process started without it will log why."""
+        return bool(self._socket.recv(1, socket.MSG_PEEK))
+
     def fork(
         self, arguments: Sequence[str], environment: Mapping[str, str], log: int, lock: int
     ) -> int:
         """Like `python -m MODULE ...` in a new session that keeps `lock` open. Returns its id."""
-        # If the caller dies during the imports, no process may start that nobody has recorded.
-        self._is_ready = self._is_ready or bool(self._receive(1))
+        self._socket.recv(1)
         # The command has a pipe of its own, so that no later process inherits a copy of it.
         reading, writing = os.pipe()
         with open(writing, "w") as command:
@@ -56,19 +57,14 @@ class ForkServer:
             finally:
                 os.close(reading)
             json.dump([list(arguments), dict(environment)], command)
-        return int.from_bytes(self._receive(_PID_BYTES))
+        if not (pid := self._socket.recv(_PID_BYTES, socket.MSG_WAITALL)):
+            raise OSError(errno.EAGAIN, "No more processes can be started")
+        return int.from_bytes(pid)
 
     def close(self) -> None:
         self._socket.close()
         self._process.kill()
-        with self._process:
-            pass
-
-    def _receive(self, size: int) -> bytes:
-        if reply := self._socket.recv(size, socket.MSG_WAITALL):
-            return reply
-        lines = self._process.communicate()[1].decode(errors="replace").splitlines() or ["killed"]
-        raise RaidpolyError(f"The nodes could not be started: {lines[-1]}")
+        self._process.wait()
 
 
 def main(modules: Sequence[str]) -> None:
@@ -81,8 +77,7 @@ def main(modules: Sequence[str]) -> None:
             importlib.import_module(module)
     gc.freeze()
     with socket.socket(fileno=os.dup(0)) as requests:
-        requests.sendall(b".")
-        while files := socket.recv_fds(requests, 1, 3)[1]:
+        while requests.send(b".") and (files := socket.recv_fds(requests, 1, 3)[1]):
             if not (pid := os.fork()):
                 os.setsid()
                 break

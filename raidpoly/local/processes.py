@@ -39,7 +39,8 @@ class Processes(RunningProcesses):
         with contextlib.ExitStack() as stack:
             if fork_server.IS_SUPPORTED:
                 with self._home.explaining_failures():
-                    self._fork_servers[program] = ForkServer(imports, environment, self._home.path)
+                    server = ForkServer([program, *imports], environment, self._home.path)
+                self._fork_servers[program] = server
                 stack.callback(lambda: self._fork_servers.pop(program).close())
             yield
 
@@ -65,7 +66,8 @@ class Processes(RunningProcesses):
             stale.unlink(missing_ok=True)
         with draft.open("xb", buffering=0) as lock, log_file.open("ab") as log:
             fcntl.flock(lock, fcntl.LOCK_EX)
-            if arguments[0] == "-m" and (server := self._fork_servers.get(arguments[1])):
+            server = self._fork_servers.get(arguments[1]) if arguments[0] == "-m" else None
+            if server and server.is_ready():
                 pid = server.fork(arguments, environment, log=log.fileno(), lock=lock.fileno())
             else:
                 child = subprocess.Popen(

@@ -1,4 +1,5 @@
 import contextlib
+import os
 import socket
 import subprocess
 import sys
@@ -29,6 +30,11 @@ def test_another_handle_kills_restarts_adds_and_forgets(make_live, tmp_path):
         arguments = Path(f"/proc/{pid}/cmdline").read_text()
         assert config.secret_key not in arguments
         assert config.cluster_secret not in arguments
+
+    for disk in config.disks:
+        pid = other.processes.pid(disk.node)
+        assert disk.path in Path(f"/proc/{pid}/cmdline").read_text().split("\0")
+        assert os.getsid(pid) == pid
 
     other.kill("node2")
     assert states(live) == {"node1": "online", "node2": "offline"}
