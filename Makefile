@@ -1,5 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
+INSTALL ?= $(BIN)/pip install --no-warn-conflicts
 SOURCES := pyproject.toml $(wildcard raidpoly/codec/*.[ch] raidpoly/codec/*/*.[ch])
 # These need no tool and, with the lint, take under a minute on two cores.
 QUICK_TESTS := tests/test_docs.py tests/test_public_surface.py tests/format \
@@ -34,7 +35,7 @@ lint: .venv/installed-test
 clients: .venv/clients/s3fs .venv/clients/awscrt
 
 .venv/clients/%: | $(BIN)/pip
-	$(BIN)/pip install --quiet --no-compile --no-warn-conflicts --upgrade --target $@.unfinished $*
+	$(INSTALL) --quiet --no-compile --upgrade --target $@.unfinished $*
 	mv $@.unfinished $@
 
 # For the processes that may not write to the tree.
@@ -45,9 +46,9 @@ $(BIN)/pip:
 	$(PYTHON) -m venv .venv
 
 .venv/installed: $(SOURCES) | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable .
+	$(INSTALL) --quiet --editable .
 	touch $@
 
 .venv/installed-test: $(SOURCES) | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable '.[test]'
+	$(INSTALL) --quiet --editable '.[test]'
 	touch $@ .venv/installed
