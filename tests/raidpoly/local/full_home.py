@@ -54,6 +54,7 @@ def run_home(mount, *directories):
         cli("rm", "bucket/b")
         wait_for(lambda: shards() == 1)
         (mount / "filler").unlink()
+        wait_for(lambda: cli.json("status", status=None)["accepts_writes"])
         cli("put", "-", "bucket/d", input="d")
         cli("down")
 

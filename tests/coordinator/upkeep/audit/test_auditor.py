@@ -351,13 +351,15 @@ async def test_writes_deletes_repair_and_collection_raise_no_false_alarm(make_ri
             await rig.put(key, noise(chance.choice([0, 10, 5000, 400_000]), seed))
             await rig.store.delete(BUCKET, [str(chance.randrange(12))])
             writes += 1
+            # The audit shares this event loop, and would get one turn for each of theirs.
+            await asyncio.sleep(chance.uniform(0, 0.3))
 
     tasks = [asyncio.create_task(churn(seed)) for seed in range(4)]
     try:
         for round_ in itertools.count():
             report = await audit(rig, deep=round_ % 3 == 2, exact=round_ == 1)
             assert report.verdict == "clean", report.findings
-            if round_ >= 5 and writes >= 50:
+            if round_ >= 5 and writes >= 100:
                 break
     finally:
         for task in tasks:
