@@ -38,11 +38,12 @@ async def serving(settings: Settings, clock: Clock | None = None) -> AsyncIterat
         authenticator = Authenticator(cluster.catalog, settings)
         gate = Gate(cluster)
         s3 = S3Api(cluster, authenticator, gate)
+        admin_api = AdminApi(cluster, admin.ROUTES, authenticator.authenticate_with_body, gate)
         # No bucket's name begins with an underscore, so these prefixes take nothing from S3.
         routes: dict[str, Handler] = {
             ANNOUNCE_PATH: partial(handle_announcement, cluster),
             CONSOLE_PATH: handle_console,
-            PREFIX: AdminApi(cluster, admin.ROUTES, authenticator.authenticate_with_body).handle,
+            PREFIX: admin_api.handle,
         }
 
         async def handle(request: web.BaseRequest) -> web.StreamResponse:

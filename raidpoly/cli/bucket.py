@@ -1,7 +1,15 @@
 """`raidpoly bucket`."""
 
+from typing import Any
+
 import click
 
+from raidpoly.cli.bucket_sharing import (
+    TakingSeveralOrigins,
+    describe_sharing,
+    sharing_arguments,
+    sharing_options,
+)
 from raidpoly.cli.changes import finish_change, leave_running, no_wait_option
 from raidpoly.cli.options import PROFILE, json_option, parse_address, pass_admin
 from raidpoly.cli.output import echo, print_json, safe
@@ -24,7 +32,7 @@ name_argument = click.argument("name", callback=_bucket_name)
 
 @click.group()
 def bucket() -> None:
-    """List, create and remove buckets, and change their protection."""
+    """List, create and remove buckets, and change their settings."""
 
 
 @bucket.command("list")
@@ -41,29 +49,54 @@ def list_buckets(admin: Admin, as_json: bool) -> None:
         echo("There are no buckets. Make one with: raidpoly bucket create NAME")
 
 
-@bucket.command()
+@bucket.command(cls=TakingSeveralOrigins)
 @name_argument
 @click.option("--profile", type=PROFILE, help="Default: the cluster's.")
+@sharing_options
 @json_option
 @pass_admin
-def create(admin: Admin, name: str, profile: Profile | None, as_json: bool) -> None:
+def create(admin: Admin, name: str, profile: Profile | None, as_json: bool, **options: Any) -> None:
     """Make a bucket."""
-    made = admin.post("bucket/create", Bucket, bucket=name, profile=profile and str(profile))
-    print_json(made) if as_json else echo(f"Created {safe(name)}, with profile {made.profile}.")
+    sharing = sharing_arguments(**options)
+    made = admin.post(
+        "bucket/create", Bucket, bucket=name, profile=profile and str(profile), **sharing
+    )
+    if as_json:
+        return print_json(made)
+    created = f"Created {safe(name)}, with profile {made.profile}."
+    return echo("\n".join([created, *describe_sharing(made, sharing)]))
 
 
-@bucket.command("set")
+@bucket.command("set", cls=TakingSeveralOrigins)
 @name_argument
-@click.option("--profile", type=PROFILE, required=True, help="The data and parity shards.")
+@click.option("--profile", type=PROFILE, help="The data and parity shards.")
+@sharing_options
 @no_wait_option
 @json_option
 @pass_admin
-def set_profile(admin: Admin, name: str, profile: Profile, no_wait: bool, as_json: bool) -> None:
-    """Change a bucket's profile, and recode what it holds.
+def set_bucket(
+    admin: Admin, name: str, profile: Profile | None, no_wait: bool, as_json: bool, **options: Any
+) -> None:
+    """Change a bucket's settings.
 
-    The coordinator does the work in the background, so interrupting this command is harmless.
-    Objects stay readable and fully protected, and keep their ETags.
+    A new profile recodes what the bucket holds. The coordinator does that in the background, so
+    interrupting this command is harmless. Objects stay readable and fully protected, and keep their
+    ETags.
     """
+    sharing = sharing_arguments(**options)
+    if not (sharing or profile):
+        raise click.UsageError("Say what to change, such as --profile, --public or --quota.")
+    if sharing:
+        changed = admin.post("bucket/configure", Bucket, bucket=name, **sharing)
+        if not as_json:
+            echo("\n".join(describe_sharing(changed, sharing)))
+        elif not profile:
+            print_json(changed)
+    if profile:
+        _recode(admin, name, profile, no_wait=no_wait, as_json=as_json)
+
+
+def _recode(admin: Admin, name: str, profile: Profile, *, no_wait: bool, as_json: bool) -> None:
     job = admin.post("bucket/set", Job, bucket=name, profile=str(profile))
     if no_wait:
         return leave_running(job, as_json)

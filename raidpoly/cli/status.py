@@ -100,6 +100,8 @@ def _facts(report: Status, endpoint: str) -> list[tuple[str, str]]:
         ("cluster", f"{report.cluster}, profile {report.profile}, {report.kernel} kernel"),
         ("stored", f"{size} in {objects}, {count_text(len(report.buckets), 'bucket')}"),
     ]
+    if public := [bucket.name for bucket in report.buckets if bucket.public]:
+        facts.append(("public", ", ".join(public)))
     left = report.survives
     if left.disks is not None and left.disks >= 0:
         domains = [("disk", left.disks), ("node", left.nodes)]
@@ -126,8 +128,23 @@ def _facts(report: Status, endpoint: str) -> list[tuple[str, str]]:
 
 
 def print_buckets(buckets: list[Bucket]) -> None:
-    rows = [(b.name, b.profile, f"{b.objects:,}", size_text(b.size_bytes)) for b in buckets]
-    print_table(["bucket", "profile", "objects", "size"], rows, right=["objects", "size"])
+    """The columns for quotas and access appear only when some bucket has something in them."""
+    columns = {
+        "bucket": [b.name for b in buckets],
+        "profile": [b.profile for b in buckets],
+        "objects": [f"{b.objects:,}" for b in buckets],
+        "size": [size_text(b.size_bytes) for b in buckets],
+        "quota": [_quota_text(b) for b in buckets],
+        "access": ["public" if b.public else "" for b in buckets],
+    }
+    shown = {name: cells for name, cells in columns.items() if any(cells)}
+    print_table(list(shown), list(zip(*shown.values(), strict=True)), right=["objects", "size"])
+
+
+def _quota_text(bucket: Bucket) -> str:
+    if bucket.quota_bytes is None:
+        return ""
+    return f"{size_text(bucket.quota_used_bytes or 0)} of {size_text(bucket.quota_bytes)}"
 
 
 def print_disks(disks: list[Disk]) -> None:

@@ -1,12 +1,16 @@
-"""Buckets and their profiles."""
+"""Buckets, their profiles and their settings."""
 
+from collections.abc import Iterator
 from functools import partial
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from msgspec import Meta, Struct
+from msgspec.structs import replace
 
 from coordinator.api.admin.routing import NoArguments, Route
 from coordinator.api.admin.status import describe_bucket
+from coordinator.api.auth.rules import actions, cors, public_access
+from coordinator.api.auth.rules.decision import Question
 from coordinator.api.s3.address import BUCKET_NAME_RULE, is_bucket_name
 from coordinator.catalog.access.identity import Identity, Role
 from coordinator.catalog.namespace import buckets
@@ -19,14 +23,26 @@ from coordinator.upkeep.membership import fit
 from raidpoly.protocol.reports import status
 from raidpoly.protocol.reports.jobs import Job
 from raidpoly.protocol.reports.members import ChangeReport
+from raidpoly.shards.bucket_settings import BucketSettings
 from raidpoly.shards.profile import Profile
+
+MAX_ORIGINS = 100
 
 
 class OneBucket(Struct, forbid_unknown_fields=True):
     bucket: Annotated[str, Meta(max_length=255, pattern="^[ -~]*$")]
 
 
-class CreateBucket(OneBucket):
+class Configure(OneBucket):
+    """What is None stays as it is."""
+
+    public: Literal["read", "off"] | None = None
+    quota_bytes: Annotated[int, Meta(ge=0, le=10**18)] | Literal["off"] | None = None
+    cors: Annotated[list[str], Meta(max_length=MAX_ORIGINS)] | None = None
+    """Origins."""
+
+
+class CreateBucket(Configure):
     profile: str | None = None
 
 
@@ -36,7 +52,7 @@ class SetBucket(OneBucket):
 
 async def list_buckets(cluster: Cluster, identity: Identity, _: NoArguments) -> list[status.Bucket]:
     listed = await cluster.catalog.read(buckets.list_all)
-    return [describe_bucket(bucket) for bucket in listed if identity.sees(bucket.name)]
+    return [describe_bucket(cluster, bucket) for bucket in listed if identity.sees(bucket.name)]
 
 
 async def create_bucket(cluster: Cluster, identity: Identity, new: CreateBucket) -> status.Bucket:
@@ -46,15 +62,48 @@ async def create_bucket(cluster: Cluster, identity: Identity, new: CreateBucket)
     profile = None if new.profile is None else Profile.parse(new.profile)
     if profile:
         await _require_room(cluster, profile)
-    await cluster.store.create_bucket(new.bucket, profile)
-    return describe_bucket(await cluster.catalog.read(buckets.get, new.bucket))
+    settings = _edited(cluster, new, BucketSettings())
+    await cluster.store.create_bucket(new.bucket, profile, settings=settings)
+    return describe_bucket(cluster, await cluster.catalog.read(buckets.get, new.bucket))
+
+
+async def configure_bucket(cluster: Cluster, _: Identity, wanted: Configure) -> status.Bucket:
+    await cluster.store.change_settings(wanted.bucket, partial(_edited, cluster, wanted))
+    return describe_bucket(cluster, await cluster.catalog.read(buckets.get, wanted.bucket))
+
+
+def _edited(cluster: Cluster, wanted: Configure, settings: BucketSettings) -> BucketSettings:
+    if wanted.public == "read":
+        allow_public = cluster.settings.allow_public_access
+        settings = public_access.opened(wanted.bucket, settings, cluster_allows=allow_public)
+    elif wanted.public == "off":
+        settings = public_access.closed(wanted.bucket, settings)
+    if (quota := wanted.quota_bytes) is not None:
+        settings = replace(settings, quota_bytes=None if quota == "off" else quota)
+    if (origins := wanted.cors) is not None:
+        settings = replace(settings, cors=cors.rules_for_applications(origins) if origins else [])
+    return settings
+
+
+def _as_configuration(identity: Identity, wanted: Configure) -> Iterator[Question]:
+    identity.require(Role.READ_WRITE, wanted.bucket)
+    if wanted.quota_bytes is not None:
+        identity.require(Role.ADMIN, wanted.bucket)
+    if wanted.public:
+        yield Question(identity, actions.PUT_POLICY, wanted.bucket)
+    if wanted.cors is not None:
+        yield Question(identity, actions.PUT_CORS, wanted.bucket)
+
+
+def _as_deletion(identity: Identity, one: OneBucket) -> list[Question]:
+    return [Question(identity, actions.DELETE_BUCKET, one.bucket)]
 
 
 async def remove_bucket(cluster: Cluster, identity: Identity, one: OneBucket) -> status.Bucket:
     identity.require(Role.READ_WRITE, one.bucket)
     bucket = await cluster.catalog.read(buckets.get, one.bucket)
     await cluster.store.delete_bucket(one.bucket)
-    return describe_bucket(bucket)
+    return describe_bucket(cluster, bucket)
 
 
 async def set_bucket(cluster: Cluster, _: Identity, wanted: SetBucket) -> Job:
@@ -83,7 +132,10 @@ async def _require_room(cluster: Cluster, profile: Profile, extra_bytes: int = 0
 
 ROUTES: list[Route[Any]] = [
     Route("GET", "buckets", NoArguments, list_buckets, Role.READ_ONLY),
-    Route("POST", "bucket/create", CreateBucket, create_bucket, Role.READ_WRITE),
-    Route("POST", "bucket/remove", OneBucket, remove_bucket, Role.READ_WRITE),
+    Route("POST", "bucket/create", CreateBucket, create_bucket, Role.READ_WRITE, _as_configuration),
+    Route(
+        "POST", "bucket/configure", Configure, configure_bucket, Role.READ_WRITE, _as_configuration
+    ),
+    Route("POST", "bucket/remove", OneBucket, remove_bucket, Role.READ_WRITE, _as_deletion),
     Route("POST", "bucket/set", SetBucket, set_bucket),
 ]

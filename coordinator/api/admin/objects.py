@@ -5,6 +5,8 @@ from typing import Annotated, Literal
 from msgspec import Meta, Struct
 
 from coordinator.api.admin.routing import Route
+from coordinator.api.auth.rules import actions
+from coordinator.api.auth.rules.decision import Question
 from coordinator.catalog.access.identity import Identity, Role
 from coordinator.catalog.namespace import objects
 from coordinator.catalog.storage import segments
@@ -78,4 +80,8 @@ def _shard(pool: Pool, layout: Layout, index: int, identity: Identity) -> status
     )
 
 
-ROUTES = [Route("GET", "object", Locate, locate, Role.READ_ONLY)]
+def _as_head(identity: Identity, query: Locate) -> list[Question]:
+    return [Question(identity, actions.GET_OBJECT, query.bucket, query.key)]
+
+
+ROUTES = [Route("GET", "object", Locate, locate, Role.READ_ONLY, _as_head)]

@@ -2,12 +2,16 @@
 
 from collections.abc import Awaitable, Callable, Iterable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Generic, TypeVar
 
 import msgspec
 from aiohttp import web
 
 from coordinator import errors
+from coordinator.api.auth.arrival import facts_of_arrival
+from coordinator.api.auth.gate import Gate
+from coordinator.api.auth.rules.decision import Question
 from coordinator.catalog.access.identity import Identity, Role
 from coordinator.cluster import Cluster
 from raidpoly.errors import RaidpolyError
@@ -42,15 +46,18 @@ class Route(Generic[A]):
     arguments: type[A]
     call: Callable[[Cluster, Identity, A], Awaitable[object]]
     role: Role = Role.ADMIN
+    asks: Callable[[Identity, A], Iterable[Question]] = lambda _identity, _arguments: ()
+    """What it amounts to in S3, so that a bucket's policy can deny it."""
 
 
 class AdminApi:
     def __init__(
-        self, cluster: Cluster, routes: Iterable[Route[Any]], authenticate: Authenticate
+        self, cluster: Cluster, routes: Iterable[Route[Any]], authenticate: Authenticate, gate: Gate
     ) -> None:
         self._cluster = cluster
         self._routes = {(route.method, PREFIX + route.name): route for route in routes}
         self._authenticate = authenticate
+        self._gate = gate
 
     async def handle(self, request: web.BaseRequest) -> web.StreamResponse:
         try:
@@ -63,6 +70,10 @@ class AdminApi:
                 arguments = msgspec.convert(dict(request.query), route.arguments, strict=False)
             else:
                 arguments = msgspec.json.decode(body or b"{}", type=route.arguments)
+            for question in route.asks(identity, arguments):
+                identity.require(Role.READ_ONLY, question.bucket)
+                facts = partial(facts_of_arrival, request, identity, self._cluster.settings)
+                await self._gate.admit(question._replace(facts=facts), fresh=True)
             return _json(200, await route.call(self._cluster, identity, arguments))
         except (msgspec.DecodeError, UnicodeError) as error:
             return _json(400, {"error": f"Bad arguments: {error!a}"})

@@ -4,6 +4,7 @@ from typing import Literal
 
 from coordinator.api.admin.disk_status import describe_disk
 from coordinator.api.admin.routing import NoArguments, Route
+from coordinator.api.auth.rules.public_access import may_be_public
 from coordinator.catalog.access.identity import Identity, Role
 from coordinator.catalog.namespace import buckets
 from coordinator.catalog.storage import garbage
@@ -74,7 +75,7 @@ async def _describe(cluster: Cluster, identity: Identity) -> status.Status:
         degraded_segments=health.degraded_segments,
         degraded_records=health.degraded_records,
         unreadable_segments=unreadable,
-        buckets=[describe_bucket(bucket) for bucket in listed if identity.sees(bucket.name)],
+        buckets=[describe_bucket(cluster, b) for b in listed if identity.sees(b.name)],
         nodes=describe_nodes(cluster) if is_admin else [],
         disks=[describe_disk(link) for link in links] if is_admin else [],
         repair=cluster.reconciler.progress if is_admin else None,
@@ -87,12 +88,17 @@ async def _describe(cluster: Cluster, identity: Identity) -> status.Status:
     )
 
 
-def describe_bucket(bucket: buckets.Bucket) -> status.Bucket:
+def describe_bucket(cluster: Cluster, bucket: buckets.Bucket) -> status.Bucket:
+    settings = bucket.settings
     return status.Bucket(
         name=bucket.name,
         profile=str(bucket.profile),
         objects=bucket.objects,
         size_bytes=bucket.size,
+        public=cluster.settings.allow_public_access and may_be_public(bucket.name, settings),
+        quota_bytes=settings.quota_bytes,
+        quota_used_bytes=None if settings.quota_bytes is None else bucket.size,
+        cors_origins=list(dict.fromkeys(o for rule in settings.cors for o in rule.origins)),
     )
 
 

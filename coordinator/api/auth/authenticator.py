@@ -2,6 +2,7 @@
 
 import re
 import time
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 from aiohttp import web
@@ -17,6 +18,11 @@ from coordinator.settings import Settings
 from raidpoly.protocol.signing import ALGORITHM, UNSIGNED_PAYLOAD, hash_payload
 
 _ACCESS_KEY = re.compile("[!-~]{1,128}")
+# The fields of a form that each version's reader takes, before the policy.
+_FORM_READERS: dict[tuple[str, ...], Callable[..., Claim]] = {
+    ("x-amz-algorithm", "x-amz-credential", "x-amz-date", "x-amz-signature"): version4.from_form,
+    ("awsaccesskeyid", "signature"): version2.from_form,
+}
 
 
 class Requester(NamedTuple):
@@ -61,6 +67,19 @@ def read_claim(message: Message, now: float) -> Claim:
     raise bad_authorization(authorization, f"Unknown authorization type. Use {ALGORITHM}.")
 
 
+def read_form_claim(fields: Mapping[str, str]) -> Claim | None:
+    """None for a form that has no part of a signature."""
+    begun = [names for names in _FORM_READERS if any(map(fields.get, names))]
+    if not (begun or fields.get("policy")):
+        return None
+    if len(begun) != 1 or not all(map(fields.get, (*begun[0], "policy"))):
+        choices = ", or else ".join(", ".join(names) for names in _FORM_READERS)
+        raise AuthenticationError(
+            "InvalidArgument", f"Before its file, a signed form needs policy and {choices}."
+        )
+    return _FORM_READERS[begun[0]](*(fields[name] for name in begun[0]), fields["policy"])
+
+
 class Authenticator:
     def __init__(self, catalog: Catalog, settings: Settings) -> None:
         self._catalog = catalog
@@ -94,7 +113,13 @@ class Authenticator:
         )
 
     async def authenticate(self, message: Message) -> Requester:
-        claim = read_claim(message, time.time())
+        return await self._verify(read_claim(message, time.time()))
+
+    async def authenticate_form(self, fields: Mapping[str, str]) -> Requester | None:
+        claim = read_form_claim(fields)
+        return await self._verify(claim) if claim else None
+
+    async def _verify(self, claim: Claim) -> Requester:
         identity, secret_key = await self.find(claim.access_key)
         return Requester(identity, claim.payload_hash, claim.verify(secret_key))
 

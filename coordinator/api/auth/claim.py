@@ -50,6 +50,13 @@ def mismatch(advice: str, fields: Fields) -> AuthenticationError:
     )
 
 
+def form_mismatch(signature: str, access_key: str, policy: str) -> AuthenticationError:
+    return mismatch(
+        "Check the secret key, and that the form's policy is the one that was signed.",
+        evidence(signature, access_key, StringToSign=policy.encode()),
+    )
+
+
 def evidence(signature: str, access_key: str | None = None, **signed: bytes) -> Fields:
     """What was checked, to compare with what the client signed. Never the right signature."""
     fields = {"AWSAccessKeyId": access_key, "SignatureProvided": signature}

@@ -67,14 +67,25 @@ def from_query(message: Message, now: float) -> Claim:
     return _claim(message, message.query["AWSAccessKeyId"], signature, expires, presigned=True)
 
 
+def from_form(access_key: str, signature: str, policy: str) -> Claim:
+    def verify(secret_key: str) -> None:
+        if not _signs(secret_key, policy.encode(), signature):
+            raise claim.form_mismatch(signature, access_key, policy)
+
+    return Claim(access_key, UNSIGNED_PAYLOAD, verify)
+
+
+def _signs(secret_key: str, text: bytes, signature: str) -> bool:
+    digest = hmac.digest(wire_bytes(secret_key), text, "sha1")
+    return claim.same_signature(base64.b64encode(digest).decode(), signature)
+
+
 def _claim(message: Message, access_key: str, signature: str, date: str, presigned: bool) -> Claim:
     def verify(secret_key: str) -> None:
         preamble = _preamble(message, date, presigned)
         texts = [wire_bytes(preamble + resource) for resource in _resources(message)]
-        for text in texts:
-            digest = hmac.digest(wire_bytes(secret_key), text, "sha1")
-            if claim.same_signature(base64.b64encode(digest).decode(), signature):
-                return
+        if any(_signs(secret_key, text, signature) for text in texts):
+            return
         raise claim.mismatch(
             "Check the secret key, and that no proxy alters the request.",
             claim.evidence(signature, access_key, StringToSign=texts[0]),

@@ -2,6 +2,7 @@
 
 import datetime
 import functools
+import hmac
 import re
 import time
 from urllib.parse import quote, unquote_to_bytes
@@ -76,6 +77,24 @@ def from_query(message: Message, now: float) -> Claim:
         presigned=True,
         malformed_code=code,
     )
+
+
+def from_form(algorithm: str, credential: str, date: str, signature: str, policy: str) -> Claim:
+    parts = _CREDENTIAL.fullmatch(credential)
+    if algorithm != signing.ALGORITHM or not parts or _parse_timestamp(date) is None:
+        raise AuthenticationError(
+            "InvalidArgument",
+            f"The form needs {signing.ALGORITHM} as x-amz-algorithm, a valid x-amz-date, "
+            "and KEY/DATE/REGION/s3/aws4_request as x-amz-credential.",
+        )
+
+    def verify(secret_key: str) -> Chain:
+        key = signing.signing_key(secret_key, parts[2])
+        if not claim.same_signature(hmac.digest(key, policy.encode(), "sha256").hex(), signature):
+            raise claim.form_mismatch(signature, parts[1], policy)
+        return Chain(signing.Signer(key, date, parts[2]), signature)
+
+    return Claim(parts[1], signing.UNSIGNED_PAYLOAD, verify)
 
 
 def _claim(

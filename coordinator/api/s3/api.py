@@ -16,9 +16,9 @@ from coordinator.api.s3.admission import Admission, Ticket
 from coordinator.api.s3.attributes import parse_acl
 from coordinator.api.s3.call import REQUEST_ID, Call
 from coordinator.api.s3.errors import S3Error, invalid_argument, translate
-from coordinator.api.s3.operations import Operation, find_operation
+from coordinator.api.s3.operations import POST_OBJECT, Operation, find_operation
 from coordinator.api.s3.reads import SINGLE_WRITE_BYTES
-from coordinator.api.s3.sharing import acls, cors
+from coordinator.api.s3.sharing import acls, cors, forms
 from coordinator.api.s3.unsupported import refuse_unsupported_headers
 from coordinator.cluster import Cluster
 from coordinator.errors import NoSuchBucketError
@@ -84,16 +84,21 @@ class S3Api:
             headers=request.headers,
             host_bucket=host_bucket,
         )
-        if is_signed(message):
-            caller = await self._authenticator.authenticate(message)
-        else:
-            ticket.confine(self._admission.for_strangers)
-            caller = stranger(message)
+        is_stranger, admission = not is_signed(message), self._admission
+        caller = (
+            stranger(message) if is_stranger else await self._authenticator.authenticate(message)
+        )
         headers = _headers_of(request, query)
         operation = find_operation(request.method, target, query, headers)
         call = Call(
             self._cluster, self._gate, request, request_id, caller, *target, query, headers, ticket
         )
+        if operation is POST_OBJECT:
+            ticket.confine(admission.for_unread_forms)
+            await forms.open_form(call, self._authenticator)
+            ticket.confine(None)
+        if not call.caller.identity:
+            ticket.confine(admission.for_strangers)
         return operation, call
 
     async def _authorize(self, operation: Operation, call: Call) -> None:
@@ -111,7 +116,7 @@ class S3Api:
             question = question._replace(key=None)
         is_shared = operation.creates_object and bool(parse_acl(call.headers))
         is_plain = (call.key or operation.action is actions.LIST_BUCKET) and not (
-            is_shared or version is not None or "acl" in query or "origin" in call.headers
+            is_shared or version is not None or "acl" in query or "Origin" in call.request.headers
         )
         call.permit = await self._gate.admit(question, version, fresh=not is_plain)
         call.cors_headers = cors.headers_for(call.request, call.permit.settings)

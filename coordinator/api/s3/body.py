@@ -68,23 +68,24 @@ class Body(Digests):
         self._stated_md5 = _parse_md5(call.headers.get("content-md5"))
         is_hashed = not self._decoder and call.caller.payload_hash != UNSIGNED_PAYLOAD
         self._sha256 = hashlib.sha256() if is_hashed else None
-        self.size = call.request.content_length
+        self.size = None if call.form else call.request.content_length
         if self._decoder:
             self.size = number_in(call.headers, "x-amz-decoded-content-length")
         super().__init__(self._choose_algorithm(algorithm))
 
     def as_upload(self) -> AsyncIterable[Buffer]:
         """`chunks`, under the limits on uploads."""
-        if self.size is None and "transfer-encoding" not in self._call.headers:
+        call = self._call
+        if self.size is None and "transfer-encoding" not in call.headers and not call.form:
             raise S3Error("MissingContentLength", "An upload must state its length.")
         require_uploadable(self.size or 0)
-        return self._call.ticket.admit_upload(self.chunks(), self.size)
+        return call.ticket.admit_upload(self.chunks(), self.size)
 
     async def chunks(self) -> AsyncIterator[Buffer]:
         call, decoder, size = self._call, self._decoder, 0
-        async for data in pacing.receive(
-            call.request, call.cluster.settings.client_timeout_seconds
-        ):
+        patience_seconds = call.cluster.settings.client_timeout_seconds
+        source = call.form.file() if call.form else pacing.receive(call.request, patience_seconds)
+        async for data in source:
             for chunk in decoder.feed(data) if decoder else (data,):
                 size += len(chunk)
                 if self.size is None:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from urllib.parse import quote
 
 from aiohttp import web
 
@@ -10,12 +11,15 @@ from coordinator.api import pacing
 from coordinator.api.auth.authenticator import Requester
 from coordinator.api.auth.gate import Gate, Permit
 from coordinator.api.auth.rules.actions import Action
+from coordinator.api.s3.address import bucket_in_host
 from coordinator.api.s3.admission import Ticket
 from coordinator.api.s3.documents import Markup, element
 from coordinator.api.s3.errors import invalid_argument
+from coordinator.api.s3.form_body import Form
 from coordinator.cluster import Cluster
 from coordinator.errors import NoSuchBucketError
 from raidpoly.codec import Buffer
+from raidpoly.protocol.signing import encode_path, wire_bytes
 from raidpoly.shards.bucket_settings import BucketSettings
 
 REQUEST_ID = "x-amz-request-id"
@@ -39,6 +43,8 @@ class Call:
     permit: Permit = field(init=False)
     """Set before the handler runs."""
     cors_headers: dict[str, str] | None = None
+    form: Form | None = None
+    """If there is one, its file is the body."""
     body_read: bool = False
     response: web.StreamResponse | None = None
     """Set once its headers have been sent."""
@@ -63,6 +69,15 @@ class Call:
         if self.permit.is_of_missing_bucket:
             raise NoSuchBucketError(self.bucket)
         return self.permit.settings
+
+    def object_url(self) -> str:
+        """As the client reaches it."""
+        request = self.request
+        forwarded = request.headers.get("X-Forwarded-Proto", "")
+        scheme = "https" if request.secure or forwarded.startswith("https") else "http"
+        is_hosted = bucket_in_host(request.host, self.cluster.settings.domain)
+        path = encode_path(self.key if is_hosted else f"{self.bucket}/{self.key}")
+        return f"{scheme}://{quote(wire_bytes(request.host), safe=':[]')}/{path}"
 
     def owner(self, tag: str = "Owner") -> Markup:
         """The cluster is one account: it owns everything, whichever key wrote it."""

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from coordinator import errors
 from coordinator.api import pacing
 from coordinator.api.auth.errors import AuthenticationError, Fields
+from coordinator.api.auth.rules.form_policy import MalformedFormPolicyError
 from coordinator.api.auth.rules.patterns import MalformedPolicyError
 from coordinator.api.auth.rules.public_access import AclsDisabledError
 from raidpoly.errors import RaidpolyError
@@ -35,6 +36,7 @@ _CODES: list[tuple[type[Exception], str]] = [
     (pacing.SlowClientError, "RequestTimeout"),
     (pacing.IncompleteBodyError, "IncompleteBody"),
     (MalformedPolicyError, "MalformedPolicy"),
+    (MalformedFormPolicyError, "InvalidPolicyDocument"),
     (AclsDisabledError, "AccessControlListNotSupported"),
     (errors.RefusedError, "InvalidRequest"),
     (errors.UnavailableError, "ServiceUnavailable"),

@@ -5,7 +5,6 @@ import re
 from aiohttp import web
 
 from coordinator.api.s3 import checksums, conditions, ranges
-from coordinator.api.s3.address import bucket_in_host
 from coordinator.api.s3.assembly import Completion
 from coordinator.api.s3.attributes import parse_attributes
 from coordinator.api.s3.body import LARGE_DOCUMENT_BYTES, Body, read_document
@@ -16,7 +15,6 @@ from coordinator.catalog.namespace import objects, uploads
 from coordinator.catalog.namespace.uploads import Upload, UploadDetails, UploadedPart
 from coordinator.catalog.transactions.database import Sql
 from coordinator.errors import NoSuchUploadError
-from raidpoly.protocol.signing import encode_path
 from raidpoly.shards.records import ObjectRecord
 
 
@@ -88,7 +86,7 @@ async def complete_multipart_upload(call: Call) -> web.StreamResponse:
     return respond(
         document(
             "CompleteMultipartUploadResult",
-            Location=_location(call),
+            Location=call.object_url(),
             Bucket=call.bucket,
             Key=legible(call.key),
             ETag=conditions.quoted(record.etag),
@@ -162,12 +160,3 @@ def required_part_number(call: Call) -> int:
 def parse_upload_id(text: str) -> bytes:
     """Empty, which no upload has, for anything that is not an id."""
     return bytes.fromhex(text) if re.fullmatch("([0-9a-f]{2}){1,64}", text) else b""
-
-
-def _location(call: Call) -> str:
-    """The object's URL, as the client reaches it."""
-    request = call.request
-    is_secure = request.secure or call.headers.get("x-forwarded-proto", "").startswith("https")
-    is_hosted = bucket_in_host(request.host, call.cluster.settings.domain)
-    path = encode_path(call.key if is_hosted else f"{call.bucket}/{call.key}")
-    return legible(f"{'https' if is_secure else 'http'}://{request.host}/{path}")

@@ -23,7 +23,7 @@ from coordinator.api.s3.attributes import CONTENT_HEADERS
 from coordinator.api.s3.authorization import ACL_KEY, COMPLETION_KEYS, TAG_KEYS, UPLOAD_KEYS
 from coordinator.api.s3.call import Call
 from coordinator.api.s3.errors import S3Error, not_implemented
-from coordinator.api.s3.sharing import acls, cors, policies
+from coordinator.api.s3.sharing import acls, cors, forms, policies
 from coordinator.catalog.access.identity import Role
 
 Handler = Callable[[Call], Awaitable[web.StreamResponse]]
@@ -55,6 +55,8 @@ class Operation:
 _VERSION = ("versionId",)
 _PART = ("partNumber",)
 _OF_UPLOAD = (*UPLOAD_KEYS, *COMPLETION_KEYS)
+
+POST_OBJECT = Operation("PostObject", forms.post_object, actions.PUT_OBJECT, creates_object=True)
 
 # By method and subject, then by sub-resource; "" is for none.
 OPERATIONS: dict[tuple[str, str], dict[str, Operation]] = {
@@ -116,6 +118,7 @@ OPERATIONS: dict[tuple[str, str], dict[str, Operation]] = {
         ),
     },
     ("POST", "bucket"): {
+        "": POST_OBJECT,
         "delete": Operation(
             "DeleteObjects", writes.delete_objects, actions.DELETE_OBJECT, keys_in_body=True
         ),

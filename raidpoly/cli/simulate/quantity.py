@@ -37,6 +37,7 @@ _BYTES = {"": 1.0, "b": 1.0} | {
 _SECONDS = {"s": 1.0, "h": 3600.0, "": 86400.0, "d": 86400.0, "w": 604800.0, "y": 31557600.0}
 
 SIZE = Quantity("size", _BYTES, 1e3, 1e18, "8TB or 500GiB")
+QUOTA = Quantity("quota", _BYTES, 0, 1e18, "500GiB, or off")
 SPEED = Quantity("speed", _BYTES | {f"{u}/s": n for u, n in _BYTES.items()}, 1e3, 1e15, "100MB/s")
 SHARE = Quantity("rate", {"": 1.0, "%": 0.01}, 1e-9, 1, "2% or 0.02")
 BIT_RATE = Quantity("rate", {"": 1.0}, 0, 1e-3, "1e-14")

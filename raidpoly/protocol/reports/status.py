@@ -51,6 +51,12 @@ class Bucket(Struct, frozen=True, kw_only=True):
     profile: str
     objects: int
     size_bytes: int
+    public: bool = False
+    """Whether a policy or an ACL may open some of it to everyone."""
+    quota_bytes: int | None = None
+    quota_used_bytes: int | None = None
+    """With old versions and unfinished uploads. None if there is no quota."""
+    cors_origins: list[str] = []
 
 
 class Survives(Struct, frozen=True, kw_only=True):

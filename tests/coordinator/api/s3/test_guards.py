@@ -6,6 +6,7 @@ import pytest
 
 from coordinator.api.s3.operations import OPERATIONS
 from raidpoly.shards.bucket_settings import BucketSettings, PublicAccessBlock
+from tests.forms import post, signed_fields
 from tests.rig import BUCKET
 
 READ, WRITE, ADMIN = "read-only", "read-write", "admin"
@@ -27,7 +28,7 @@ NEEDS = {
     WRITE: """
         CreateBucket PutBucketAcl PutBucketCors DeleteBucketCors
         PutBucketTagging DeleteBucketTagging
-        PutObject CopyObject DeleteObject DeleteObjects
+        PutObject PostObject CopyObject DeleteObject DeleteObjects
         PutObjectTagging DeleteObjectTagging PutObjectAcl
         PutObjectTagging+version DeleteObjectTagging+version PutObjectAcl+version
         CreateMultipartUpload UploadPart UploadPartCopy CompleteMultipartUpload AbortMultipartUpload
@@ -97,7 +98,12 @@ def allowed(served, bucket, text, key):
             served.request("GET", f"/{bucket}?location")  # This reads the settings afresh.
         headers = {header: value.format(bucket) for header, value in headers.items()}
         request = method, target.format(bucket), headers, BODIES.get(name, b"")
-        reply = served.request(*request, credentials=key) if key else served.send(*request)
+        if name == "PostObject":
+            reply = post(
+                served, bucket, signed_fields(bucket, "key", key) if key else {"key": "key"}
+            )
+        else:
+            reply = served.request(*request, credentials=key) if key else served.send(*request)
         assert reply.status < 500 or reply.status == 501, name
         is_refused = reply.status == 403 or b"AccessDenied" in reply.body
         has_changed = method not in ("GET", "HEAD") and reply.status < 300

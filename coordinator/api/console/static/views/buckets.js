@@ -7,7 +7,7 @@ import { h } from "../ui/dom.js";
 import { number, size } from "../ui/format.js";
 import { icon } from "../ui/icons.js";
 import { ask } from "../ui/prompts.js";
-import { button, empty, field, heading, table } from "../ui/widgets.js";
+import { badge, button, empty, field, heading, table } from "../ui/widgets.js";
 
 const create = (usualProfile) =>
   ask({
@@ -51,12 +51,18 @@ export function bucketTable(buckets, action) {
       ["Objects", "numeric"],
       ["Size", "numeric"],
     ],
-    buckets.map(({ name, profile, objects, size_bytes }) => [
-      name,
-      h("a.entry", { href: link("files", { bucket: name }) }, icon("bucket"), name),
-      profile,
-      number(objects),
-      size(size_bytes),
+    buckets.map((bucket) => [
+      bucket.name,
+      h(
+        "a.entry",
+        { href: link("files", { bucket: bucket.name }) },
+        icon("bucket"),
+        bucket.name,
+        bucket.public && badge("warn", "Public"),
+      ),
+      bucket.profile,
+      number(bucket.objects),
+      size(bucket.size_bytes),
     ]),
   );
 }

@@ -16,6 +16,10 @@ import { confirmDelete } from "./object.js";
 
 const PAGE_ENTRIES = 100;
 
+const limits = (bucket) =>
+  (bucket.quota_bytes === null ? "" : ` · quota ${size(bucket.quota_bytes)}`) +
+  (bucket.public ? " · may hold public objects" : "");
+
 export function folderView({ bucket, prefix = "" }) {
   let filter = "";
   let tokens = [];
@@ -178,7 +182,7 @@ export function folderView({ bucket, prefix = "" }) {
       const known = buckets.find(({ name }) => name === bucket);
       // The line is kept until the totals arrive, or the rows would move under the pointer.
       const note = known
-        ? `${prefix && "The bucket holds "}${count(known.objects, "object")} · ${size(known.size_bytes)} · profile ${known.profile}`
+        ? `${prefix && "The bucket holds "}${count(known.objects, "object")} · ${size(known.size_bytes)} · profile ${known.profile}${limits(known)}`
         : "\u00a0";
       const picker = [
         h("input", { type: "file", multiple: true, hidden: true, onchange: choose }),
