@@ -19,7 +19,7 @@ import uvloop
 
 from coordinator.catalog.catalog import Catalog
 from coordinator.catalog.engines.location import open_database
-from coordinator.catalog.namespace import buckets, objects
+from coordinator.catalog.namespace import buckets, edits, objects
 from coordinator.catalog.storage import segments
 from coordinator.catalog.storage.records import Outbox
 from coordinator.topology.disks import DiskView
@@ -59,7 +59,7 @@ def put(tx, outbox):
     segment = segments.Segment(Seal(segment_id, 4096, bytes(32), bytes(32)), LAYOUT, "bucket", key)
     record = ObjectRecord("bucket", key, 4096, "e" * 32, 0, [segment.extent], Attributes())
     objects.adopt(tx, [segment])
-    objects.put(tx, outbox, record, [segment])
+    edits.put(tx, outbox, record, [segment])
 
 
 async def prepare(location):

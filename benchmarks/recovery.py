@@ -14,7 +14,7 @@ from figures import exit_status, report
 
 from coordinator.catalog.catalog import Catalog
 from coordinator.catalog.engines.location import open_database
-from coordinator.catalog.namespace import buckets, objects
+from coordinator.catalog.namespace import buckets, edits, objects
 from coordinator.catalog.storage import garbage
 from coordinator.catalog.storage.records import Outbox
 from coordinator.catalog.storage.segments import Segment
@@ -47,7 +47,7 @@ async def fill(home, mebibytes):
             data = Segment(Seal(id_, 1, bytes(32), bytes(32)), layout, "bucket", id_.hex())
             record = ObjectRecord("bucket", data.key, 1, "", 0, [data.extent], ATTRIBUTES)
             objects.adopt(tx, [data])
-            objects.put(tx, outbox, record, [data])
+            edits.put(tx, outbox, record, [data])
 
     def outbox():
         return Outbox(lambda *_: layout.for_record)

@@ -14,9 +14,29 @@ class NoSuchBucketError(RefusedError):
 
 
 class NoSuchKeyError(RefusedError):
-    def __init__(self, bucket: str, key: str) -> None:
-        super().__init__(f"There is no object {key!r} in {bucket}. Look with: raidpoly ls {bucket}")
+    def __init__(self, bucket: str, key: str, marker: str | None = None) -> None:
+        look = f"raidpoly ls {bucket}" + ("" if marker is None else " --versions")
+        super().__init__(f"There is no object {key!r} in {bucket}. Look with: {look}")
         self.key = key
+        self.marker = marker
+        """The version id of the delete marker that hides it."""
+
+
+class NoSuchVersionError(RefusedError):
+    def __init__(self, bucket: str, key: str, version: str) -> None:
+        super().__init__(
+            f"{key!r} has no version {version or 'null'}. "
+            f"Look with: raidpoly ls {bucket} --versions"
+        )
+        self.key = key
+        self.version = version
+
+
+class DeleteMarkerError(RefusedError):
+    def __init__(self, version: str, modified_ns: int) -> None:
+        super().__init__("That version is a delete marker, which has no content. Choose another.")
+        self.version = version
+        self.modified_ns = modified_ns
 
 
 class NoSuchUploadError(RefusedError):
@@ -32,6 +52,14 @@ class ForbiddenError(RefusedError):
     """The caller is known, and may not do this."""
 
 
+class LockedError(ForbiddenError):
+    """A retention or a legal hold forbids it."""
+
+
+class BucketStateError(RefusedError):
+    """The bucket's versioning or object lock rules it out."""
+
+
 class NodeRefusedError(RefusedError):
     """A node may not be a member under the name it gives."""
 
@@ -42,8 +70,8 @@ class BucketExistsError(RefusedError):
 
 
 class BucketNotEmptyError(RefusedError):
-    def __init__(self, bucket: str) -> None:
-        super().__init__(f"The bucket {bucket} holds objects. Delete them first.")
+    def __init__(self, bucket: str, holds: str = "objects. Delete them first.") -> None:
+        super().__init__(f"The bucket {bucket} holds {holds}")
         self.bucket = bucket
 
 

@@ -8,7 +8,7 @@ from collections.abc import AsyncGenerator, Callable, Iterator
 from typing import NamedTuple
 
 from coordinator.catalog.catalog import Catalog
-from coordinator.catalog.namespace import objects
+from coordinator.catalog.namespace import versions
 from coordinator.catalog.storage import disk_history, segments
 from coordinator.catalog.storage.segments import Segment
 from coordinator.catalog.transactions.database import Sql
@@ -42,8 +42,10 @@ class Selection(NamedTuple):
     pieces: list[Piece]
 
 
-def select(sql: Sql, bucket: str, key: str, choose: ChooseRange | None) -> Selection:
-    record = objects.get(sql, bucket, key).record
+def select(
+    sql: Sql, bucket: str, key: str, choose: ChooseRange | None, version: str | None = None
+) -> Selection:
+    record = versions.get(sql, bucket, key, version).record
     start, end = choose(record) if choose else (0, record.size)
     pieces, base = [], 0
     for extent in record.extents:

@@ -9,27 +9,41 @@ from typing import NamedTuple
 from msgspec.structs import replace
 
 from coordinator.catalog.catalog import Catalog
-from coordinator.catalog.namespace import buckets, objects, uploads
+from coordinator.catalog.namespace import buckets, edits, locks, objects, uploads, versions
 from coordinator.catalog.namespace.buckets import EditSettings
-from coordinator.catalog.namespace.objects import Condition
+from coordinator.catalog.namespace.edits import Condition
+from coordinator.catalog.namespace.locks import WRITER, Authority
 from coordinator.catalog.namespace.uploads import Upload, UploadedPart
+from coordinator.catalog.namespace.versions import ObjectVersion, Version
+from coordinator.catalog.storage import segments
 from coordinator.catalog.storage.records import Outbox
+from coordinator.catalog.transactions.clock import Moment
 from coordinator.catalog.transactions.transaction import Transaction
-from coordinator.errors import CatalogUnavailableError
+from coordinator.catalog.upkeep import losses
+from coordinator.errors import CatalogUnavailableError, RefusedError
 from coordinator.objects.content import Content
 from coordinator.objects.reading import ChooseRange, Readers, select
 from coordinator.objects.recorder import Recorder
 from coordinator.pool.pool import Pool
 from coordinator.pool.segment_writer import Observer
+from coordinator.topology.health import margin
 from raidpoly.codec import Buffer
 from raidpoly.shards.bucket_settings import BucketSettings
 from raidpoly.shards.profile import Profile
-from raidpoly.shards.records import Attributes, Checksum, ObjectRecord
+from raidpoly.shards.records import Attributes, Checksum, DeleteMarker, ObjectRecord
+from raidpoly.shards.retention import Lock
 
 log = logging.getLogger(__name__)
 
 Assemble = Callable[[Upload, list[UploadedPart]], ObjectRecord]
 """Makes the object out of an upload's parts, or raises a RaidpolyError. Runs inside the commit."""
+
+
+class Source(NamedTuple):
+    bucket: str
+    key: str
+    version: str | None = None
+    """None for the current one."""
 
 
 class OpenObject(NamedTuple):
@@ -72,10 +86,13 @@ class Store:
             lambda tx, outbox: buckets.change_settings(tx, outbox, bucket, edit)
         )
 
-    async def delete_bucket(self, name: str) -> None:
+    async def delete_bucket(self, name: str, authority: Authority = WRITER) -> None:
         def change(tx: Transaction, outbox: Outbox) -> None:
             bucket = buckets.get(tx.sql, name)
             buckets.require_empty(tx.sql, bucket)
+            if bucket.settings.versioning:
+                # Or a key that writes could make it again, without its protection.
+                authority.require_admin("Deleting a versioned bucket")
             uploads.remove_in_bucket(tx, name)
             buckets.remove(tx, outbox, bucket)
 
@@ -108,6 +125,7 @@ class Store:
         attributes: Attributes,
         checksum: Checksum | None = None,
         condition: Condition | None = None,
+        lock: Lock | None = None,
     ) -> ObjectRecord:
         record = ObjectRecord(
             bucket=content.bucket,
@@ -118,15 +136,50 @@ class Store:
             extents=content.extents,
             attributes=attributes,
             checksum=checksum,
+            lock=lock,
         )
 
-        def change(tx: Transaction, outbox: Outbox) -> None:
+        def change(tx: Transaction, outbox: Outbox) -> ObjectRecord:
             objects.adopt(tx, content.segments)
-            objects.put(tx, outbox, record, content.segments, condition)
+            return edits.put(tx, outbox, record, content.segments, condition)
 
-        await self.recorder.commit(change)
+        stored = await self.recorder.commit(change)
         content.committed = True
-        return record
+        return stored
+
+    async def share(
+        self,
+        source: Source,
+        make: Callable[[ObjectRecord], ObjectRecord | None],
+        condition: Condition | None = None,
+    ) -> tuple[ObjectRecord, ObjectRecord] | None:
+        """Store a copy that has its source's segments. Returns the source's record and the copy's.
+
+        `make` gives the one from the other, inside the commit. If it gives none, or the segments
+        are not all that a write to that bucket would give, nothing is done.
+        """
+        self.catalog.require_room()
+        disks = self.pool.view()
+
+        def is_sound(tx: Transaction, record: ObjectRecord) -> bool:
+            profile = buckets.get(tx.sql, record.bucket).profile
+            return all(
+                segment.layout.profile == profile
+                and margin(segment.layout, disks) > 0
+                and not losses.has(tx.sql, segment.id)
+                for segment in (segments.named_by(tx.sql, extent) for extent in record.extents)
+            )
+
+        def change(tx: Transaction, outbox: Outbox) -> tuple[ObjectRecord, ObjectRecord] | None:
+            old = versions.get(tx.sql, *source).record
+            record = make(old)
+            if record is None:
+                return None
+            if (record.bucket, record.key) != source[:2] and not is_sound(tx, record):
+                return None
+            return old, edits.copy(tx, outbox, record, condition)
+
+        return await self.recorder.commit(change)
 
     async def put_part(
         self, content: Content, upload: bytes, number: int, etag: str, checksum: str | None = None
@@ -162,8 +215,7 @@ class Store:
                 uploads.get(tx.sql, bucket, key, upload), uploads.parts(tx.sql, upload)
             )
             uploads.remove(tx, upload, frozenset(extent.segment for extent in record.extents))
-            objects.put(tx, outbox, record, objects.segments_of(tx.sql, record), condition)
-            return record
+            return edits.put(tx, outbox, record, objects.segments_of(tx.sql, record), condition)
 
         return await self.recorder.commit(change)
 
@@ -173,46 +225,95 @@ class Store:
         )
 
     async def set_tags(
-        self, bucket: str, key: str, tags: dict[str, str], condition: Condition | None = None
-    ) -> None:
-        def edit(old: ObjectRecord) -> ObjectRecord:
+        self,
+        bucket: str,
+        key: str,
+        tags: dict[str, str],
+        condition: Condition | None = None,
+        *,
+        version: str | None = None,
+        authority: Authority = WRITER,
+    ) -> ObjectRecord:
+        def edit(tx: Transaction, old: ObjectVersion) -> ObjectRecord:
+            if not old.is_current:
+                # Lifecycle rules go by tags, so this could have the version expire.
+                authority.require_admin("Changing the tags of an old version")
+            record = old.record
             if condition:
-                condition(old)
-            return replace(old, attributes=replace(old.attributes, tags=tags))
+                condition(record)
+            return replace(record, attributes=replace(record.attributes, tags=tags))
 
-        await self.amend(bucket, key, edit)
+        return await self._rewrite(Source(bucket, key, version), edit)
+
+    async def set_lock(
+        self, source: Source, edit: Callable[[Lock | None, Moment], Lock]
+    ) -> ObjectRecord:
+        def relock(tx: Transaction, old: ObjectVersion) -> ObjectRecord:
+            locks.require_enabled(buckets.get(tx.sql, source.bucket))
+            record = old.record
+            return replace(record, lock=edit(record.lock, tx.moment))
+
+        return await self._rewrite(source, relock)
 
     async def amend(
-        self, bucket: str, key: str, edit: Callable[[ObjectRecord], ObjectRecord]
+        self,
+        bucket: str,
+        key: str,
+        edit: Callable[[ObjectRecord], ObjectRecord],
+        version: str | None = None,
     ) -> ObjectRecord:
-        """Change what is said about an object, and keep its bytes."""
+        """Change what is said about a version, and keep its bytes and its id."""
+        return await self._rewrite(Source(bucket, key, version), lambda _, old: edit(old.record))
+
+    async def _rewrite(
+        self, source: Source, edit: Callable[[Transaction, ObjectVersion], ObjectRecord]
+    ) -> ObjectRecord:
         self.catalog.require_room()
 
         def change(tx: Transaction, outbox: Outbox) -> ObjectRecord:
-            record = edit(objects.get(tx.sql, bucket, key).record)
-            objects.put(tx, outbox, record, objects.segments_of(tx.sql, record))
+            old = versions.get(tx.sql, *source)
+            record = edit(tx, old)
+            edits.rewrite(tx, outbox, Version(*old), record)
             return record
 
         return await self.recorder.commit(change)
 
     async def delete(
         self, bucket: str, keys: Sequence[str], condition: Condition | None = None
-    ) -> None:
+    ) -> list[DeleteMarker | None]:
         """All the keys or none. A key that holds nothing is no error."""
         self.catalog.require_room(to_delete=True)
-        await self.recorder.commit(
-            lambda tx, outbox: [objects.delete(tx, outbox, bucket, key, condition) for key in keys]
+        return await self.recorder.commit(
+            lambda tx, outbox: [edits.delete(tx, outbox, bucket, key, condition) for key in keys]
         )
 
-    async def head(self, bucket: str, key: str) -> ObjectRecord:
-        return (await self.catalog.read(objects.get, bucket, key)).record
+    async def delete_versions(
+        self,
+        bucket: str,
+        named: Sequence[tuple[str, str]],
+        authority: Authority,
+        condition: Condition | None = None,
+    ) -> list[versions.Entry | RefusedError | None]:
+        """For good, by key and version id. Gives for each what went, or why it stays."""
+        self.catalog.require_room(to_delete=True)
+
+        def change(tx: Transaction, outbox: Outbox) -> list[versions.Entry | RefusedError | None]:
+            removal = edits.Removal(tx, outbox, bucket, "deleted")
+            outcomes = [removal.attempt(*name, authority, condition) for name in named]
+            removal.finish()
+            return outcomes
+
+        return await self.recorder.commit(change)
+
+    async def head(self, bucket: str, key: str, version: str | None = None) -> ObjectRecord:
+        return (await self.catalog.read(versions.get, bucket, key, version)).record
 
     @contextlib.asynccontextmanager
     async def open(
-        self, bucket: str, key: str, choose: ChooseRange | None = None
+        self, bucket: str, key: str, choose: ChooseRange | None = None, version: str | None = None
     ) -> AsyncIterator[OpenObject]:
         """The object as it is now. An overwrite or a delete does not disturb the read."""
-        record, start, end, pieces = await self.catalog.read(select, bucket, key, choose)
+        record, start, end, pieces = await self.catalog.read(select, bucket, key, choose, version)
         chunks = self.readers.stream(pieces)
         self._count_transfer(+1)
         try:

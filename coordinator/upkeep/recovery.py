@@ -29,7 +29,7 @@ from raidpoly.shards.marker import is_misspelt
 from raidpoly.shards.names import is_record
 from raidpoly.shards.profile import Profile
 from raidpoly.shards.reader import UnreadableError
-from raidpoly.shards.records import BucketRecord, Extent, ObjectRecord, subject
+from raidpoly.shards.records import BucketRecord, Extent, ObjectRecord, extents_of, subject
 
 BATCH_SEGMENTS = 64
 MAX_LISTED = 10_000
@@ -208,17 +208,23 @@ class _Rebuild:
         await self._pool.sync()
         for batch in batched(survey.current(), BATCH_SEGMENTS):
             await self._enter(batch)
-        for shards in batched(survey.segments(), BATCH_SEGMENTS):
-            judged = [Unplaced(id_, listed, survey.is_live(id_)) for id_, listed in shards]
-            report.unclaimed_segments += sum(
-                item.live is None and not is_record(item.segment) for item in judged
-            )
-            await catalog.write(rebuild.account_for, judged)
         report.buckets = len(await catalog.read(buckets.list_all))
         report.profile = survey.cluster.profile if survey.cluster else None
         silent = survey.disks.keys() - answers.keys()
         saw_all = _conclude(self._store, survey, report, self._profiles.values(), silent)
+        await self._account_for_shards(saw_all and not report.unreadable_records)
         await catalog.write(rebuild.finish, marks, saw_every_record=saw_all)
+
+    async def _account_for_shards(self, knows_all_holders: bool) -> None:
+        for shards in batched(self._survey.segments(), BATCH_SEGMENTS):
+            judged = []
+            for id_, listed in shards:
+                live = self._survey.is_live(id_)
+                self._report.unclaimed_segments += live is None and not is_record(id_)
+                # A record that was not seen may be that of a copy, which shares the data.
+                is_proven = knows_all_holders or is_record(id_)
+                judged.append(Unplaced(id_, listed, live if live or is_proven else None))
+            await self._catalog.write(rebuild.account_for, judged)
 
     async def _enter(self, batch: list[Current]) -> None:
         for current in batch:
@@ -242,14 +248,17 @@ class _Rebuild:
             report.size_bytes += record.size
             return
         reason = "too few of its shards were found; bring more disks back, and recover again"
-        _note_unsaved(report, Unsaved(bucket=record.bucket, key=record.key, reason=reason))
+        version = record.version or None
+        _note_unsaved(
+            report, Unsaved(bucket=record.bucket, key=record.key, version=version, reason=reason)
+        )
         await asyncio.gather(
             *(self._catalog.write(losses.put, s.id, [(0, s.seal.size)], reason) for s in short)
         )
 
     async def _locate(self, current: Current) -> Found:
         record = current.record
-        extents = record.extents if isinstance(record, ObjectRecord) else []
+        extents = extents_of(record)
         data = [await self._locate_data(extent, *subject(record)) for extent in extents]
         copies = self._survey.copies(current.segment)
         if data:

@@ -21,13 +21,16 @@ from raidpoly.shards.names import SEGMENT_ID_BYTES, ShardName, is_record
 from raidpoly.shards.packing import packed_length
 from raidpoly.shards.reader import UnreadableError
 from raidpoly.shards.records import (
+    NULL_VERSION,
     ClusterRecord,
     Extent,
-    ObjectRecord,
     Record,
     Tombstone,
+    VersionRecord,
     decode_record,
+    extents_of,
     subject,
+    version_of,
 )
 
 RECORDS_AT_ONCE = 64
@@ -35,8 +38,9 @@ RECORDS_AT_ONCE = 64
 _SCHEMA = """
 PRAGMA journal_mode = OFF;
 CREATE TABLE shards (name BLOB, disk TEXT, PRIMARY KEY (name, disk)) WITHOUT ROWID;
-CREATE TABLE records (bucket TEXT, key BLOB, sequence INTEGER, segment BLOB UNIQUE, content BLOB);
-CREATE INDEX records_by_subject ON records (bucket, key, sequence DESC);
+CREATE TABLE records (
+    bucket TEXT, key BLOB, version TEXT, sequence INTEGER, segment BLOB UNIQUE, content BLOB);
+CREATE INDEX records_by_subject ON records (bucket, key, version, sequence DESC);
 CREATE TABLE segments (id BLOB PRIMARY KEY, live INTEGER) WITHOUT ROWID;
 """
 
@@ -113,12 +117,33 @@ class Survey:
             yield segment, list(shards)
 
     def current(self) -> Iterator[Current]:
-        """By bucket and key, so a bucket's own record comes before those of its objects."""
+        """By bucket and key, so a bucket's own record comes before those of its objects.
+
+        A key's versions come oldest first.
+        """
+        for _, of_key in itertools.groupby(self._newest(), lambda found: subject(found.record)):
+            # Ids sort by age, but the null version comes first whatever its age.
+            null = None
+            for current in of_key:
+                record = current.record
+                if isinstance(record, VersionRecord):
+                    if record.version == NULL_VERSION:
+                        null = current, record.order
+                        continue
+                    if null and null[1] < record.order:
+                        yield null[0]
+                        null = None
+                yield current
+            if null:
+                yield null[0]
+
+    def _newest(self) -> Iterator[Current]:
         rows = self._db.execute(
-            "SELECT bucket, key, segment, content FROM records ORDER BY bucket, key, sequence DESC"
+            "SELECT bucket, key, version, segment, content FROM records "
+            "ORDER BY bucket, key, version, sequence DESC"
         )
         bucket_deleted = ("", 0)
-        for (bucket, key), group in itertools.groupby(rows, lambda row: row[:2]):
+        for (bucket, key, _), group in itertools.groupby(rows, lambda row: row[:3]):
             for age, (*_, segment, content) in enumerate(group):
                 sequence, record = decode_record(content)
                 if not key and not age and isinstance(record, Tombstone):
@@ -135,11 +160,11 @@ class Survey:
         return bool(row[0]) if row else None
 
     def _judge(self, segment: bytes, record: Record, *, live: bool) -> None:
-        # The newest record is judged first, so data that it shares with an older one stays live.
-        extents = record.extents if isinstance(record, ObjectRecord) else []
+        """Data is live if any live record names it, under whatever key."""
         self._db.executemany(
-            "INSERT OR IGNORE INTO segments VALUES (?, ?)",
-            [(id_, live) for id_ in (segment, *(extent.segment for extent in extents))],
+            "INSERT INTO segments VALUES (?, ?) "
+            "ON CONFLICT (id) DO UPDATE SET live = max(live, excluded.live)",
+            [(id_, live) for id_ in (segment, *(extent.segment for extent in extents_of(record)))],
         )
 
     async def _list(self, disk: ReadableDisk) -> None:
@@ -184,8 +209,8 @@ class Survey:
         bucket, key = subject(record)
         self.highest_sequence = max(self.highest_sequence, sequence)
         self._db.execute(
-            "INSERT INTO records VALUES (?, ?, ?, ?, ?)",
-            (bucket, key.encode(), sequence, segment, content),
+            "INSERT INTO records VALUES (?, ?, ?, ?, ?, ?)",
+            (bucket, key.encode(), version_of(record), sequence, segment, content),
         )
 
     def _settle_membership(self) -> None:

@@ -4,6 +4,9 @@ from typing import Literal
 
 from msgspec import Struct
 
+from raidpoly.shards.history import History
+from raidpoly.shards.retention import BucketLock, LifecycleRule
+
 
 class PublicAccessBlock(Struct, frozen=True, omit_defaults=True, kw_only=True):
     refuse_acls: bool = False
@@ -38,3 +41,6 @@ class BucketSettings(Struct, frozen=True, omit_defaults=True, kw_only=True):
     tags: dict[str, str] = {}
     quota_bytes: int | None = None
     versioning: Literal["Enabled", "Suspended"] | None = None
+    history: History = History()
+    lock: BucketLock | None = None
+    lifecycle: tuple[LifecycleRule, ...] = ()

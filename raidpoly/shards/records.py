@@ -1,8 +1,11 @@
 """Records: what the disks must say for the catalog to be rebuilt from them.
 
 A record is the content of a small replicated segment. Of the records about one subject, the one
-with the highest sequence is true.
+with the highest sequence is true. Each version of a key is a subject of its own.
 """
+
+import re
+import secrets
 
 from msgspec import Struct
 
@@ -10,8 +13,13 @@ from raidpoly.codec import Buffer
 from raidpoly.errors import NewerFormatError
 from raidpoly.shards.bucket_settings import BucketSettings
 from raidpoly.shards.packing import pack, unpack
+from raidpoly.shards.retention import Lock
 
 FORMAT = 1
+NULL_VERSION = ""
+"""The id of what is written while versioning is off or suspended. S3 calls it `null`."""
+
+_VERSION_ID = re.compile("[0-7][0-9a-f]{31}")
 
 
 class Extent(Struct, frozen=True, array_like=True):
@@ -60,6 +68,23 @@ class ObjectRecord(Struct, frozen=True, omit_defaults=True, tag="object"):
     """Empty unless the object came from a multipart upload."""
     upload: bytes | None = None
     """The id of that upload, so that completing it again gets the same answer."""
+    version: str = NULL_VERSION
+    order: int = 0
+    """Its place in the key's history, which a new record keeps. 0 in an unversioned bucket."""
+    date_ns: int = 0
+    """The catalog's date, if the wall clock was behind it. Ages count from the later of the two."""
+    lock: Lock | None = None
+
+
+class DeleteMarker(Struct, frozen=True, omit_defaults=True, tag="marker"):
+    """A version that says that the key holds nothing."""
+
+    bucket: str
+    key: str
+    modified_ns: int
+    version: str = NULL_VERSION
+    order: int = 0
+    date_ns: int = 0
 
 
 class BucketRecord(Struct, frozen=True, omit_defaults=True, tag="bucket"):
@@ -71,10 +96,11 @@ class BucketRecord(Struct, frozen=True, omit_defaults=True, tag="bucket"):
     settings: BucketSettings = BucketSettings()
 
 
-class Tombstone(Struct, frozen=True, tag="tombstone"):
+class Tombstone(Struct, frozen=True, omit_defaults=True, tag="tombstone"):
     bucket: str
     key: str
     """Empty when the bucket itself was deleted."""
+    version: str = NULL_VERSION
 
 
 class Member(Struct, frozen=True, array_like=True):
@@ -91,7 +117,8 @@ class ClusterRecord(Struct, frozen=True, tag="cluster"):
     members: list[Member]
 
 
-Record = ObjectRecord | BucketRecord | Tombstone | ClusterRecord
+VersionRecord = ObjectRecord | DeleteMarker
+Record = ObjectRecord | DeleteMarker | BucketRecord | Tombstone | ClusterRecord
 
 
 class _Version(Struct, array_like=True):
@@ -124,3 +151,28 @@ def subject(record: Record) -> tuple[str, str]:
     if isinstance(record, ClusterRecord):
         return "", ""
     return record.bucket, "" if isinstance(record, BucketRecord) else record.key
+
+
+def extents_of(record: Record) -> list[Extent]:
+    return record.extents if isinstance(record, ObjectRecord) else []
+
+
+def version_of(record: Record) -> str:
+    return NULL_VERSION if isinstance(record, BucketRecord | ClusterRecord) else record.version
+
+
+def new_version_id(order: int) -> str:
+    """It begins with its order, so it names a place in history even once its version is gone."""
+    return f"{order:016x}{secrets.token_hex(8)}"
+
+
+def is_version_id(text: str) -> bool:
+    return _VERSION_ID.fullmatch(text) is not None
+
+
+def order_of(version: str) -> int:
+    return int(version[:16], 16)
+
+
+def version_text(version: str) -> str:
+    return version or "null"

@@ -62,7 +62,7 @@ class Restore(Struct, forbid_unknown_fields=True):
 
 class Supposition(Struct, forbid_unknown_fields=True):
     targets: WriteTargets
-    cursor: Annotated[str, Meta(pattern=r"^([0-9a-f]{52})?\Z")] = ""
+    cursor: Annotated[str, Meta(pattern=r"^([0-9a-f]{8}([0-9a-f]{52})?)?\Z")] = ""
     limit: Annotated[int, Meta(ge=1, le=1000)] = 1000
 
 

@@ -10,7 +10,7 @@ from coordinator.api.s3.address import SOURCE_HEADER
 from coordinator.api.s3.call import Call
 from coordinator.api.s3.errors import S3Error
 from coordinator.catalog.namespace import buckets, objects
-from coordinator.catalog.namespace.objects import Condition
+from coordinator.catalog.namespace.edits import Condition
 from coordinator.catalog.transactions.database import Sql
 from coordinator.errors import NoSuchKeyError
 from raidpoly.shards.records import ObjectRecord

@@ -2,7 +2,7 @@
 
 from collections import Counter
 
-from coordinator.catalog.namespace import objects
+from coordinator.catalog.namespace import versions
 from coordinator.catalog.namespace.uploads import UploadedPart
 from coordinator.catalog.storage import records, segments
 from coordinator.catalog.transactions import checksums
@@ -12,7 +12,7 @@ from coordinator.topology.disks import Membership
 from raidpoly.batching import batched
 from raidpoly.shards.marker import DISK_ID
 from raidpoly.shards.packing import unpack
-from raidpoly.shards.records import BucketRecord, Extent
+from raidpoly.shards.records import BucketRecord, Extent, extents_of
 
 # A catalog of up to this many segments is checked at each start, in under a second.
 QUICK_SEGMENTS = 20_000
@@ -27,12 +27,12 @@ def is_quick(sql: Sql) -> bool:
 
 def check(sql: Sql) -> None:
     """Raises CatalogDamagedError. Its memory grows only with the buckets and the layouts."""
-    for table in sorted(checksums.COVERED.keys() - {"objects", "segments"}):
+    for table in sorted(checksums.COVERED.keys() - {"objects", "versions", "segments"}):
         for rows in sql.batches(checksums.select(table)):
             for row in rows:
                 checksums.verified(table, row)
     _check_members(sql)
-    named_records = _check_objects(sql)
+    named_records = _check_versions(sql)
     for table in _LISTED_IN:
         for rows in sql.batches(
             f"SELECT segments.id, digest, content FROM {table} LEFT JOIN segments "
@@ -70,34 +70,60 @@ def _check_buckets(sql: Sql) -> None:
             raise CatalogDamagedError("a bucket differs from its record")
 
 
-def _check_objects(sql: Sql) -> int:
-    counts: Counter[str] = Counter()
-    sizes: Counter[str] = Counter()
-    for rows in sql.batches(checksums.select("objects")):
-        # A record may be hundreds of kilobytes long.
-        for some in batched((checksums.verified("objects", row) for row in rows), 50):
-            contents = _by_id(sql, "digest, content", [row[-1] for row in some])
-            extents = []
-            for bucket, key, size, etag, modified_ns, record_id in some:
-                digest, content = contents.get(record_id, (None, None))
-                record = objects.verified_record(bucket, key.decode(), digest, content)
-                if (record.size, record.etag, record.modified_ns) != (size, etag, modified_ns):
-                    raise CatalogDamagedError("an object's listing differs from its record")
-                counts[bucket] += 1
-                sizes[bucket] += size
-                extents += record.extents
-            _check_extents(sql, extents)
-    totals = sql.all("SELECT name, objects, bytes FROM buckets WHERE objects <> 0 OR bytes <> 0")
-    if set(totals) != {(bucket, count, sizes[bucket]) for bucket, count in counts.items()}:
-        raise CatalogDamagedError("a bucket's objects do not add up to its totals")
-    return counts.total()
+def _check_versions(sql: Sql) -> int:
+    """Returns how many there are."""
+    total = holdings = 0
+    for table, count, size in (
+        ("objects", "objects", "bytes"),
+        ("versions", "old_versions", "old_bytes"),
+    ):
+        counts: Counter[str] = Counter()
+        sizes: Counter[str] = Counter()
+        for rows in sql.batches(checksums.select(table)):
+            # A record may be hundreds of kilobytes long.
+            for some in batched(((row[0], versions.parse(table, row)) for row in rows), 50):
+                holdings += _check_records(sql, some)
+                for bucket, entry in some:
+                    counts[bucket] += 1
+                    sizes[bucket] += entry.size
+        totals = sql.all(
+            f"SELECT name, {count}, {size} FROM buckets WHERE {count} <> 0 OR {size} <> 0"
+        )
+        if set(totals) != {(bucket, number, sizes[bucket]) for bucket, number in counts.items()}:
+            raise CatalogDamagedError("a bucket's objects do not add up to its totals")
+        total += counts.total()
+    _check_holders(sql, holdings)
+    return total
 
 
-def _check_extents(sql: Sql, extents: list[Extent]) -> None:
+def _check_records(sql: Sql, listed: list[tuple[str, versions.Entry]]) -> int:
+    """Returns how many of their extents are segments with listed holders."""
+    contents = _by_id(sql, "digest, content", [entry.record_id for _, entry in listed])
+    extents = []
+    for bucket, entry in listed:
+        content = segments.verified_content(*contents.get(entry.record_id, (None, None)))
+        record = versions.record_of(bucket, entry, content)
+        extents += extents_of(record)
+    return _check_extents(sql, extents)
+
+
+def _check_extents(sql: Sql, extents: list[Extent]) -> int:
+    """Returns how many of them are segments with listed holders."""
+    holdings = 0
     for some in batched(extents, _IDS_PER_QUERY):
-        found = _by_id(sql, "size, digest", [extent.segment for extent in some])
-        if any(found.get(extent.segment) != (extent.size, extent.digest) for extent in some):
+        found = _by_id(sql, "size, digest, holders", [extent.segment for extent in some])
+        if any(found.get(e.segment, ())[:2] != (e.size, e.digest) for e in some):
             raise CatalogDamagedError("it lacks a segment that a record names")
+        holdings += sum(bool(found[extent.segment][2]) for extent in some)
+    return holdings
+
+
+def _check_holders(sql: Sql, holdings: int) -> None:
+    if sql.all("SELECT count(*) FROM holders")[0][0] != holdings or sql.one(
+        "SELECT 1 FROM segments AS own WHERE holders > 0 AND holders <> (SELECT count(*) "
+        "FROM holders JOIN segments ON segments.id = record WHERE segment = own.id) LIMIT 1"
+    ):
+        raise CatalogDamagedError("a segment's holders do not add up to their number")
 
 
 def _check_segments(sql: Sql, named_records: int) -> None:

@@ -140,6 +140,25 @@ MIGRATIONS: list[list[str]] = [
             setbacks BIGINT NOT NULL DEFAULT 0, node_run TEXT NOT NULL DEFAULT '',
             node_errors BIGINT NOT NULL DEFAULT 0, errors BIGINT NOT NULL DEFAULT 0,
             damaged_shards BIGINT NOT NULL DEFAULT 0, verified_ns BIGINT) WITHOUT ROWID""",
+        # The order is negated, so that a listing, which has the newest first, ascends throughout.
+        "ALTER TABLE objects ADD COLUMN minus_order BIGINT NOT NULL DEFAULT 0",
+        "ALTER TABLE objects ADD COLUMN version TEXT NOT NULL DEFAULT ''",
+        # Versions that are not current, and delete markers, whose etag is NULL.
+        """CREATE TABLE versions (
+            bucket TEXT NOT NULL, key BLOB NOT NULL, size BIGINT NOT NULL, etag TEXT,
+            modified_ns BIGINT NOT NULL, record BLOB NOT NULL, minus_order BIGINT NOT NULL,
+            version TEXT NOT NULL, checksum BIGINT,
+            PRIMARY KEY (bucket, key, minus_order, version)) WITHOUT ROWID""",
+        "CREATE UNIQUE INDEX null_versions ON versions (bucket, key, version) WHERE version = ''",
+        "ALTER TABLE buckets ADD COLUMN old_versions BIGINT NOT NULL DEFAULT 0",
+        "ALTER TABLE buckets ADD COLUMN old_bytes BIGINT NOT NULL DEFAULT 0",
+        "ALTER TABLE segments ADD COLUMN holders BIGINT NOT NULL DEFAULT 0",
+        """CREATE TABLE holders (
+            segment BLOB NOT NULL, bucket TEXT NOT NULL, record BLOB NOT NULL, checksum BIGINT,
+            PRIMARY KEY (segment, bucket, record)) WITHOUT ROWID""",
+        # Those under way. One whose writer has closed is taken up again.
+        """CREATE TABLE restores (
+            id TEXT PRIMARY KEY, details BLOB NOT NULL, checksum BIGINT, writer BLOB NOT NULL)""",
     ],
 ]
 

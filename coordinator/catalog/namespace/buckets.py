@@ -23,13 +23,16 @@ from raidpoly.shards.bucket_settings import BucketSettings
 from raidpoly.shards.profile import Profile
 from raidpoly.shards.records import BucketRecord
 
-_SELECT = "SELECT name, profile, created_ns, record, checksum, objects, bytes FROM buckets"
+_SELECT = (
+    "SELECT name, profile, created_ns, record, checksum, objects, bytes, old_versions, old_bytes "
+    "FROM buckets"
+)
 _RECORDED = "SELECT bucket FROM segments WHERE listed_in = 'buckets'"
 _parse_profile = functools.cache(Profile.parse)
 
-MAX_CACHED_RECORDS = 1024
-# By segment id. A record never changes, so an entry cannot go stale.
-_cached_records: dict[bytes, BucketRecord] = {}
+MAX_CACHED_RECORDS = 4096
+# By bucket, with the record's id. A record never changes, so the id says whether it is stale.
+_cached_records: dict[str, tuple[bytes, BucketRecord]] = {}
 
 EditSettings = Callable[[BucketSettings], BucketSettings]
 """Gives the new settings, or raises a RaidpolyError to refuse. Runs inside the commit."""
@@ -44,6 +47,14 @@ class Bucket(NamedTuple):
     size: int
     location: str
     settings: BucketSettings
+    old_versions: int
+    """Those that are not current, and delete markers."""
+    old_size: int
+
+    @property
+    def total_size(self) -> int:
+        """Of all its versions. A copy counts in full, although it may share its segments."""
+        return self.size + self.old_size
 
 
 def get(sql: Sql, name: str) -> Bucket:
@@ -127,6 +138,14 @@ def require_empty(sql: Sql, bucket: Bucket) -> None:
     """Its tombstone would end every object that is left, so the count alone is not believed."""
     if bucket.objects or sql.one("SELECT 1 FROM objects WHERE bucket = ? LIMIT 1", bucket.name):
         raise BucketNotEmptyError(bucket.name)
+    if bucket.old_versions or sql.one(
+        "SELECT 1 FROM versions WHERE bucket = ? LIMIT 1", bucket.name
+    ):
+        raise BucketNotEmptyError(
+            bucket.name,
+            "old versions or delete markers. "
+            f"Delete them for good with: raidpoly rm -r --all-versions {bucket.name}",
+        )
 
 
 def remove(tx: Transaction, outbox: Outbox, bucket: Bucket) -> None:
@@ -137,6 +156,11 @@ def remove(tx: Transaction, outbox: Outbox, bucket: Bucket) -> None:
 def count(tx: Transaction, name: str, objects: int, size: int) -> None:
     query = "UPDATE buckets SET objects = objects + ?, bytes = bytes + ? WHERE name = ?"
     tx.sql.queue(query, objects, size, name)
+
+
+def count_old(tx: Transaction, name: str, versions: int, size: int) -> None:
+    sums = "old_versions = old_versions + ?, old_bytes = old_bytes + ?"
+    tx.sql.queue(f"UPDATE buckets SET {sums} WHERE name = ?", versions, size, name)
 
 
 def _parse(sql: Sql, row: Row) -> Bucket:
@@ -151,16 +175,18 @@ def _parse(sql: Sql, row: Row) -> Bucket:
         size=row[6],
         location=record.location,
         settings=record.settings,
+        old_versions=row[7],
+        old_size=row[8],
     )
 
 
 def _record(sql: Sql, name: str, record_id: bytes) -> BucketRecord:
-    if cached := _cached_records.get(record_id):
-        return cached
+    if (cached := _cached_records.get(name)) and cached[0] == record_id:
+        return cached[1]
     record = records.load(sql, record_id)
     if not isinstance(record, BucketRecord) or record.bucket != name:
         raise CatalogDamagedError("a bucket leads to the record of something else")
     if len(_cached_records) >= MAX_CACHED_RECORDS:
         _cached_records.clear()
-    _cached_records[record_id] = record
+    _cached_records[name] = record_id, record
     return record

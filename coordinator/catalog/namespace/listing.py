@@ -1,12 +1,13 @@
-"""Pages of objects or uploads, in which the keys that share a prefix up to a delimiter are one."""
+"""Pages of objects, versions or uploads. Keys that share a prefix up to a delimiter are one."""
 
 from collections.abc import Callable, Sequence
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
-from coordinator.catalog.namespace import buckets, objects, uploads
+from coordinator.catalog.namespace import buckets, objects, uploads, versions
 from coordinator.catalog.namespace.uploads import Upload, UploadDetails
+from coordinator.catalog.namespace.versions import Position
 from coordinator.catalog.transactions.database import Sql
-from raidpoly.shards.records import Attributes
+from raidpoly.shards.records import NULL_VERSION, Attributes, order_of
 
 # No UTF-8 has this byte, so it sorts after every key with a given prefix.
 _PAST = b"\xff"
@@ -65,6 +66,37 @@ def list_objects(sql: Sql, scope: Scope) -> Page[objects.Entry]:
     return _walk(scope, fetch, scope.start)
 
 
+def list_versions(
+    sql: Sql, scope: Scope, after_version: str | None
+) -> tuple[Page[versions.Entry], set[bytes]]:
+    """With the record ids of those that are their key's latest.
+
+    Given `after_version`, the older versions of the key `scope.after` come first.
+    """
+    buckets.get(sql, scope.bucket)
+    start = Position(scope.start)
+    if after_version is not None and not scope.common_prefix(scope.after):
+        start = _position_of(sql, scope, after_version)
+
+    def fetch(past: versions.Entry | bytes, count: int) -> list[versions.Entry]:
+        position = (Position(past) if past else start) if isinstance(past, bytes) else past.position
+        return versions.page(sql, scope.bucket, scope.prefix, position, count)
+
+    page = _walk(scope, fetch, b"")
+    firsts = {e.key: e.record_id for e in reversed(page.items) if not isinstance(e, str)}
+    if scope.after in firsts and (latest := versions.latest(sql, scope.bucket, scope.after)):
+        firsts[scope.after] = latest.record_id
+    return page, set(firsts.values())
+
+
+def _position_of(sql: Sql, scope: Scope, version: str) -> Position:
+    if version != NULL_VERSION:
+        return Position(scope.after.encode(), -order_of(version), version)
+    # A null version that has gone has left no trace of its place. Better repeat than skip.
+    null = versions.find(sql, scope.bucket, scope.after, NULL_VERSION)
+    return null.position if null else Position(scope.after.encode())
+
+
 def list_uploads(sql: Sql, scope: Scope, after_upload: bytes) -> Page[Upload]:
     """Given `after_upload`, the later uploads of the key `scope.after` come first."""
     buckets.get(sql, scope.bucket)
@@ -72,15 +104,7 @@ def list_uploads(sql: Sql, scope: Scope, after_upload: bytes) -> Page[Upload]:
 
     def fetch(past: Upload | bytes, count: int) -> list[Upload]:
         position = (past, b"") if isinstance(past, bytes) else (past.key.encode(), past.id)
-        rows = sql.all(
-            f"{uploads.SELECT} "
-            "WHERE bucket = ? AND (key, id) > (?, ?) AND key < ? ORDER BY key, id LIMIT ?",
-            scope.bucket,
-            *max(position, (low, b"")),
-            low + _PAST,
-            count,
-        )
-        return [uploads.parse(row) for row in rows]
+        return uploads.page(sql, scope.bucket, max(position, (low, b"")), low + _PAST, count)
 
     if after_upload and scope.after and not scope.common_prefix(scope.after):
         marker = Upload(after_upload, scope.bucket, scope.after, 0, UploadDetails(Attributes()))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from msgspec import Struct
 
-from coordinator.catalog.namespace import buckets
+from coordinator.catalog.namespace import buckets, locks
 from coordinator.catalog.storage import segments
 from coordinator.catalog.transactions import checksums
 from coordinator.catalog.transactions.database import Row, Sql
@@ -14,6 +14,7 @@ from coordinator.catalog.transactions.transaction import Transaction
 from coordinator.errors import NoSuchUploadError
 from raidpoly.shards.packing import pack, unpack
 from raidpoly.shards.records import Attributes, Extent
+from raidpoly.shards.retention import Lock
 
 SELECT = checksums.select("uploads")
 
@@ -22,6 +23,7 @@ class UploadDetails(Struct, frozen=True, omit_defaults=True):
     attributes: Attributes
     checksum_algorithm: str | None = None
     checksum_type: str | None = None
+    lock: Lock | None = None
 
 
 class Upload(NamedTuple):
@@ -51,7 +53,9 @@ def _parse_part(row: Row) -> UploadedPart:
 
 
 def create(tx: Transaction, bucket: str, key: str, details: UploadDetails) -> bytes:
-    buckets.get(tx.sql, bucket)
+    found = buckets.get(tx.sql, bucket)
+    if details.lock:
+        locks.require_enabled(found)
     # Ids sort by age, which is the order S3 lists a key's uploads in.
     upload = tx.next_sequence().to_bytes(8) + secrets.token_bytes(12)
     tx.sql.run(
@@ -94,6 +98,12 @@ def remove(tx: Transaction, upload: bytes, kept: frozenset[bytes] = frozenset())
     segments.retire(tx, [segment for segment in ids if segment not in kept])
     tx.sql.run("DELETE FROM parts WHERE upload = ?", upload)
     tx.sql.run("DELETE FROM uploads WHERE id = ?", upload)
+
+
+def page(sql: Sql, bucket: str, after: tuple[bytes, bytes], end: bytes, limit: int) -> list[Upload]:
+    """Those after a key and an id, whose keys come before `end`."""
+    query = f"{SELECT} WHERE bucket = ? AND (key, id) > (?, ?) AND key < ? ORDER BY key, id LIMIT ?"
+    return [parse(row) for row in sql.all(query, bucket, *after, end, limit)]
 
 
 def remove_in_bucket(tx: Transaction, bucket: str) -> None:

@@ -13,7 +13,14 @@ from coordinator.topology.layout import Layout
 from raidpoly.protocol.messages import Mark
 from raidpoly.shards.encoder import encode_segment
 from raidpoly.shards.profile import Profile
-from raidpoly.shards.records import Record, Tombstone, decode_record, encode_record, subject
+from raidpoly.shards.records import (
+    NULL_VERSION,
+    Record,
+    Tombstone,
+    decode_record,
+    encode_record,
+    subject,
+)
 
 PlaceRecord = Callable[[Profile, Layout | None], Layout]
 
@@ -54,13 +61,15 @@ class Outbox:
         self.records.append(Outgoing(segment, shards, mark, quorum))
         return segment_id
 
-    def bury(self, tx: Transaction, record: bytes, profile: Profile) -> None:
+    def bury(
+        self, tx: Transaction, record: bytes, profile: Profile, version: str = NULL_VERSION
+    ) -> None:
         """Replace a record by a tombstone on the same disks."""
         old = segments.get(tx.sql, record)
         if old is None:
             raise CatalogDamagedError("a record is missing")
         segments.retire(tx, [record])
-        tombstone = self.add(tx, Tombstone(old.bucket, old.key), profile, old.layout)
+        tombstone = self.add(tx, Tombstone(old.bucket, old.key, version), profile, old.layout)
         add_tombstone(tx, tx.sequence, tombstone)
 
 

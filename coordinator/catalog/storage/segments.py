@@ -14,11 +14,15 @@ from coordinator.topology.layout import Layout, LayoutCount, parse_layout
 from raidpoly.shards.encoder import Seal
 from raidpoly.shards.geometry import payload_bytes
 from raidpoly.shards.names import SEGMENT_ID_BYTES, ShardName, shard_name
-from raidpoly.shards.records import BucketRecord, Extent, ObjectRecord, Record
+from raidpoly.shards.records import BucketRecord, DeleteMarker, Extent, ObjectRecord, Record
 
 _SELECT = checksums.select("segments")
-_LISTED_IN: dict[type, str] = {ObjectRecord: "objects", BucketRecord: "buckets"}
-_RETIRE = f"DELETE FROM segments WHERE id = ? {checksums.returning('segments')}"
+_LISTED_IN: dict[type, str] = {
+    ObjectRecord: "objects",
+    DeleteMarker: "versions",
+    BucketRecord: "buckets",
+}
+_RETIRE = f"DELETE FROM segments WHERE id = ? AND holders = 0 {checksums.returning('segments')}"
 
 
 class Segment(NamedTuple):
@@ -26,9 +30,11 @@ class Segment(NamedTuple):
     layout: Layout
     bucket: str
     key: str
-    """With the bucket, the object or upload it belongs to; for a record, its subject."""
+    """With the bucket, an object or upload that holds it; for a record, its subject."""
     anchor: bytes | None = None
     """For an object's record: the data segment whose disks it shares."""
+    holders: int = 0
+    """How many rows the table `holders` has for it."""
 
     @property
     def id(self) -> bytes:
@@ -103,8 +109,8 @@ def insert(
     """For a record's segment, `content` is the encoding of `record`."""
     seal = segment.seal
     tx.sql.queue(
-        "INSERT INTO segments (id, layout, size, digest, root, bucket, key, anchor, checksum, "
-        "content, listed_in) VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+        "INSERT INTO segments (id, layout, size, digest, root, bucket, key, anchor, holders, "
+        "checksum, content, listed_in) VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
         *_row(segment, segment.layout, seal.root),
         content,
         _LISTED_IN.get(type(record)),
@@ -112,14 +118,17 @@ def insert(
     _count(tx, segment.layout, seal.size, +1)
 
 
-def retire(tx: Transaction, ids: Iterable[bytes], *, revives: bool = True) -> None:
-    """Forget the segments and make their shards garbage.
+def retire(tx: Transaction, ids: Iterable[bytes], *, revives: bool = True) -> list[bytes]:
+    """Forget the segments and make their shards garbage. Returns those that it passed over, which
+    have listed holders or are unknown.
 
     `revives` is false for records that can bring nothing back, so no tombstone waits for them.
     """
+    passed_over = []
     for segment in ids:
         row = tx.sql.one(_RETIRE, segment)
         if row is None:
+            passed_over.append(segment)
             continue
         _, key, size, *_ = checksums.verified("segments", row)
         layout = parse_layout(key)
@@ -127,6 +136,23 @@ def retire(tx: Transaction, ids: Iterable[bytes], *, revives: bool = True) -> No
         garbage.add(tx, shards_of(segment, layout), revives=revives)
         if not layout.record:
             tx.sql.queue("DELETE FROM losses WHERE segment = ?", segment)
+    return passed_over
+
+
+def list_in(tx: Transaction, record: bytes, table: str) -> None:
+    tx.sql.queue("UPDATE segments SET listed_in = ? WHERE id = ?", table, record)
+
+
+def set_holders(tx: Transaction, segment: Segment) -> None:
+    """Store its number of holders and its name. The rest of it was read in this transaction."""
+    tx.sql.queue(
+        "UPDATE segments SET holders = ?, bucket = ?, key = ?, checksum = ? WHERE id = ?",
+        segment.holders,
+        segment.bucket,
+        segment.key.encode(),
+        _row(segment, segment.layout, segment.seal.root)[-1],
+        segment.id,
+    )
 
 
 def set_layout(tx: Transaction, segment: Segment, layout: Layout, root: bytes) -> None:
@@ -181,12 +207,18 @@ def _count(tx: Transaction, layout: Layout, size: int, sign: int) -> None:
 def _row(segment: Segment, layout: Layout, root: bytes) -> Row:
     seal, key = segment.seal, segment.key.encode()
     return checksums.sealed(
-        seal.id, layout.key, seal.size, seal.digest, root, segment.bucket, key, segment.anchor
+        seal.id,
+        layout.key,
+        seal.size,
+        seal.digest,
+        root,
+        segment.bucket,
+        key,
+        segment.anchor,
+        segment.holders,
     )
 
 
 def _parse(row: Row) -> Segment:
-    id_, layout, size, digest, root, bucket, key, anchor = checksums.verified("segments", row)
-    return Segment(
-        Seal(id_, size, digest, root), parse_layout(layout), bucket, key.decode(), anchor
-    )
+    id_, layout, size, digest, root, bucket, key, *rest = checksums.verified("segments", row)
+    return Segment(Seal(id_, size, digest, root), parse_layout(layout), bucket, key.decode(), *rest)

@@ -13,13 +13,16 @@ from coordinator.errors import CatalogDamagedError
 COVERED = {
     "migrations": "format",
     "buckets": "name, profile, created_ns, record",
-    "objects": "bucket, key, size, etag, modified_ns, record",
+    "objects": "bucket, key, size, etag, modified_ns, record, minus_order, version",
+    "versions": "bucket, key, size, etag, modified_ns, record, minus_order, version",
+    "holders": "segment, bucket, record",
     # A record's content is covered by its digest.
-    "segments": "id, layout, size, digest, root, bucket, key, anchor",
+    "segments": "id, layout, size, digest, root, bucket, key, anchor, holders",
     "tombstones": "sequence, record",
     "garbage": "name, disk",
     "uploads": "id, bucket, key, created_ns, details",
     "parts": "upload, number, details",
+    "restores": "id, details",
     "access_keys": "access_key, role, buckets, secret_key, name, created_ns",
 }
 

@@ -21,6 +21,16 @@ class Moment(NamedTuple):
     wall: float
     """What the machine says. Use it beside one of the others, to err on the safe side."""
 
+    @property
+    def at_earliest(self) -> float:
+        """Unix time for whether a period has ended: both clocks must say so."""
+        return min(self.date, self.wall)
+
+    @property
+    def at_latest(self) -> float:
+        """Unix time for the start of a period."""
+        return max(self.date, self.wall)
+
 
 class Clock:
     def __init__(

@@ -2,13 +2,15 @@
 
 from typing import NamedTuple
 
-from coordinator.catalog.namespace import buckets, objects
+from coordinator.catalog.namespace import buckets, versions
+from coordinator.catalog.namespace.versions import Position
 from coordinator.catalog.storage import segments
 from coordinator.catalog.storage.segments import Segment
 from coordinator.catalog.transactions.database import Sql
 from coordinator.catalog.transactions.transaction import Writer
 from coordinator.errors import NotFoundError
 from raidpoly.shards.names import WRITER_BYTES, segment_id
+from raidpoly.shards.records import extents_of
 
 PAGE_SEGMENTS = 512
 _SERIES_BYTES = WRITER_BYTES + 1  # A writer's data segments are one series, its records another.
@@ -31,16 +33,19 @@ def size(sql: Sql, scope: Scope) -> int:
         return sum(count.shard_bytes * count.layout.k for count in segments.census(sql))
     bucket = buckets.get(sql, scope.bucket)
     if not scope.prefix:
-        return bucket.size
+        return bucket.total_size
     low = scope.prefix.encode()
-    query = "SELECT sum(size) FROM objects WHERE bucket = ? AND key >= ? AND key < ?"
-    total = sql.all(query, scope.bucket, low, low + b"\xff")[0][0]
-    if total is None:
+    query = "SELECT sum(size) FROM {} WHERE bucket = ? AND key >= ? AND key < ?"
+    totals = [
+        sql.all(query.format(table), scope.bucket, low, low + b"\xff")[0][0]
+        for table in ("objects", "versions")
+    ]
+    if totals == [None, None]:
         raise NotFoundError(
             f"No key in {scope.bucket} begins with {scope.prefix!r}. "
             f"Look with: raidpoly ls {scope.bucket}"
         )
-    return int(total)
+    return int(sum(filter(None, totals)))
 
 
 def written_so_far(sql: Sql) -> Limits:
@@ -92,10 +97,10 @@ def _page_of_objects(
 ) -> tuple[list[Segment], bytes | None]:
     ids = [] if cursor or prefix else [buckets.get(sql, bucket).record]
     following = None
-    for entry in objects.page(sql, bucket, prefix, cursor, PAGE_SEGMENTS // 2):
-        stored = objects.get(sql, bucket, entry.key)
-        ids += [stored.record_id, *(extent.segment for extent in stored.record.extents)]
-        following = entry.key.encode() + b"\0"
+    for entry in versions.page(sql, bucket, prefix, Position.decode(cursor), PAGE_SEGMENTS // 2):
+        record = versions.load(sql, bucket, entry).record
+        ids += [entry.record_id, *(extent.segment for extent in extents_of(record))]
+        following = entry.position.encode()
         if len(ids) >= PAGE_SEGMENTS:
             break
-    return by_ids(sql, ids), following
+    return by_ids(sql, list(dict.fromkeys(ids))), following

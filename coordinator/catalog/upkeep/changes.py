@@ -5,13 +5,15 @@ from typing import NamedTuple
 
 from msgspec import Struct
 
-from coordinator.catalog.namespace import buckets, objects
+from coordinator.catalog.namespace import buckets, holders, versions
+from coordinator.catalog.namespace.versions import Position
 from coordinator.catalog.storage import segments
 from coordinator.catalog.storage.segments import Segment
 from coordinator.catalog.transactions.database import Sql
 from coordinator.catalog.transactions.transaction import Transaction
 from raidpoly.shards.packing import pack, unpack
 from raidpoly.shards.profile import Profile
+from raidpoly.shards.records import extents_of
 
 PAST_EVERY_KEY = b"\xff"
 
@@ -35,16 +37,18 @@ class Recode(NamedTuple):
     bucket: str
     profile: Profile
     after: bytes
-    """The last key seen. PAST_EVERY_KEY when only failures are left."""
+    """The position of the last version seen. PAST_EVERY_KEY when only failures are left."""
     objects: int
     recoded: int
     failed: int
 
 
 class Page(NamedTuple):
-    keys: list[bytes]
-    stale: list[Segment]
-    """Their segments and records that have another profile."""
+    positions: list[Position]
+    stale: dict[Segment, Profile]
+    """Their segments and records that have another profile, with the one that each should have."""
+    unfinished: int
+    """How many of the versions have any of those."""
 
 
 def rebalance(sql: Sql) -> Rebalance:
@@ -63,25 +67,31 @@ def swap_rebalance(tx: Transaction, old: Rebalance, new: Rebalance) -> bool:
 
 def recodes(sql: Sql) -> list[Recode]:
     rows = sql.all(
-        "SELECT name, profile, recode_after, objects, recoded, recode_failures FROM buckets "
-        "WHERE recode_after IS NOT NULL ORDER BY name"
+        "SELECT name, profile, recode_after, objects + old_versions, recoded, recode_failures "
+        "FROM buckets WHERE recode_after IS NOT NULL ORDER BY name"
     )
     return [Recode(name, Profile.parse(profile), *rest) for name, profile, *rest in rows]
 
 
 def recode_page(sql: Sql, recode: Recode, limit: int) -> Page:
-    entries = objects.page(sql, recode.bucket, "", recode.after + b"\0", limit)
-    stale = []
-    for entry in entries:
-        stored = objects.get(sql, recode.bucket, entry.key)
-        data = objects.segments_of(sql, stored.record)
-        stale += [segment for segment in data if segment.layout.profile != recode.profile]
-        # A record goes along with its first segment, unless that has nowhere to go.
-        if not data or data[0].layout.profile == recode.profile:
-            record = segments.get(sql, stored.record_id)
-            if record and record.layout.profile != recode.profile.for_records:
-                stale.append(record)
-    return Page([entry.key.encode() for entry in entries], stale)
+    entries = versions.page(sql, recode.bucket, "", Position.decode(recode.after), limit)
+    each = [_stale_of(sql, recode, entry) for entry in entries]
+    stale = {segment: profile for found in each for segment, profile in found.items()}
+    return Page([entry.position for entry in entries], stale, sum(map(bool, each)))
+
+
+def _stale_of(sql: Sql, recode: Recode, entry: versions.Entry) -> dict[Segment, Profile]:
+    extents = extents_of(versions.load(sql, recode.bucket, entry).record)
+    data = [segment for extent in extents if (segment := segments.get(sql, extent.segment))]
+    wanted = {segment: holders.profile_for(sql, segment) or recode.profile for segment in data}
+    stale = {s: profile for s, profile in wanted.items() if s.layout.profile != profile}
+    # A record goes along with its first segment, unless that has nowhere to go.
+    if not data or data[0] not in stale:
+        profile = wanted[data[0]] if data else recode.profile
+        record = segments.get(sql, entry.record_id)
+        if record and record.layout.profile != profile.for_records:
+            stale[record] = profile
+    return stale
 
 
 def advance_recode(tx: Transaction, recode: Recode, limit: int, tried: Collection[bytes]) -> None:
@@ -95,13 +105,13 @@ def advance_recode(tx: Transaction, recode: Recode, limit: int, tried: Collectio
     page = recode_page(tx.sql, recode, limit)
     if any(segment.id not in tried for segment in page.stale):
         return
-    failed = len({segment.key for segment in page.stale})
+    failed = page.unfinished
     after: bytes | None = PAST_EVERY_KEY if recode.failed + failed else None
     tx.sql.run(
         "UPDATE buckets SET recode_after = ?, recoded = recoded + ?, "
         "recode_failures = recode_failures + ? WHERE name = ?",
-        page.keys[-1] if len(page.keys) == limit else after,
-        len(page.keys) - failed,
+        page.positions[-1].encode() if len(page.positions) == limit else after,
+        len(page.positions) - failed,
         failed,
         recode.bucket,
     )

@@ -1,11 +1,15 @@
 """Segments that repair could not mend. Their shards are kept, and it tries again later."""
 
-from coordinator.catalog.namespace import objects
+import itertools
+from collections.abc import Iterator
+
+from coordinator.catalog.namespace import holders
 from coordinator.catalog.storage import segments
 from coordinator.catalog.transactions.database import Sql
 from coordinator.catalog.transactions.transaction import Transaction
 from raidpoly.protocol.reports.jobs import Loss
 from raidpoly.shards.packing import pack, unpack
+from raidpoly.shards.records import ObjectRecord
 
 Ranges = list[tuple[int, int]]
 """Each is [start, end)."""
@@ -35,23 +39,31 @@ def has(sql: Sql, segment: bytes) -> bool:
 
 
 def listing(sql: Sql, limit: int) -> list[Loss]:
+    """One for each version that holds a lost segment."""
     rows = sql.all(
-        "SELECT id, bucket, key, ranges, reason FROM losses JOIN segments ON id = segment "
+        "SELECT id, ranges, reason FROM losses JOIN segments ON id = segment "
         "ORDER BY bucket, key, id LIMIT ?",
         limit,
     )
-    found = []
-    for segment, bucket, key, ranges, reason in rows:
-        base = _offset(sql, bucket, key.decode(), segment)
-        shifted = [(base + start, base + end) for start, end in unpack(ranges, Ranges)]
-        found.append(Loss(bucket=bucket, key=key.decode(), ranges=shifted, reason=reason))
-    return found
+    found = (_losses(sql, id_, unpack(ranges, Ranges), reason) for id_, ranges, reason in rows)
+    return list(itertools.islice(itertools.chain.from_iterable(found), limit))
 
 
-def _offset(sql: Sql, bucket: str, key: str, segment: bytes) -> int:
-    stored, offset = objects.find(sql, bucket, key), 0
-    for extent in stored.record.extents if stored else []:
-        if extent.segment == segment:
-            return offset
-        offset += extent.size
-    return 0
+def _losses(sql: Sql, segment_id: bytes, ranges: Ranges, reason: str) -> Iterator[Loss]:
+    segment, is_held = segments.get(sql, segment_id), False
+    for _, record in holders.of(sql, segment) if segment else []:
+        base, is_held = _offset(record, segment_id), True
+        yield Loss(
+            bucket=record.bucket,
+            key=record.key,
+            version=record.version or None,
+            ranges=[(base + start, base + end) for start, end in ranges],
+            reason=reason,
+        )
+    if segment and not is_held:
+        yield Loss(bucket=segment.bucket, key=segment.key, ranges=ranges, reason=reason)
+
+
+def _offset(record: ObjectRecord, segment: bytes) -> int:
+    before = itertools.takewhile(lambda extent: extent.segment != segment, record.extents)
+    return sum(extent.size for extent in before)

@@ -4,7 +4,8 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from coordinator.catalog.access import keys
-from coordinator.catalog.namespace import buckets, objects
+from coordinator.catalog.namespace import buckets, holders, objects, versioning, versions
+from coordinator.catalog.namespace.buckets import Bucket
 from coordinator.catalog.storage import garbage, members, records, segments
 from coordinator.catalog.storage.records import Outbox
 from coordinator.catalog.storage.segments import Segment
@@ -15,7 +16,15 @@ from coordinator.errors import NoSuchBucketError, RefusedError
 from raidpoly.protocol.messages import Mark
 from raidpoly.recovery.survey import Current
 from raidpoly.shards.profile import Profile
-from raidpoly.shards.records import BucketRecord, Member, ObjectRecord, Tombstone
+from raidpoly.shards.records import (
+    BucketRecord,
+    Member,
+    ObjectRecord,
+    Tombstone,
+    VersionRecord,
+    subject,
+)
+from raidpoly.shards.retention import BucketLock
 
 # Disks that were away may have seen sequences that no present disk has. This clears them all.
 SEQUENCE_LEAP = 2**32
@@ -24,6 +33,9 @@ SEQUENCE_LEAP = 2**32
 _FORGOTTEN = [
     "buckets",
     "objects",
+    "versions",
+    "holders",
+    "restores",
     "segments",
     "layouts",
     "tombstones",
@@ -72,10 +84,14 @@ def begin(tx: Transaction, highest_sequence: int) -> None:
 
 
 def enter(tx: Transaction, outbox: Outbox, batch: Iterable[Found]) -> None:
+    """A key's versions come oldest first."""
     for (record_id, sequence, record, content), record_segment, data in batch:
+        is_versioned = isinstance(record, VersionRecord) and record.order
+        if is_versioned and (current := objects.find(tx.sql, *subject(record))):
+            versions.demote(tx, current)
         segments.insert(tx, record_segment, content, record)
-        if isinstance(record, ObjectRecord):
-            _enter_object(tx, outbox, record, record_segment, data)
+        if isinstance(record, VersionRecord):
+            _enter_version(tx, outbox, record, record_segment, data)
         elif isinstance(record, BucketRecord):
             buckets.insert(tx, record, record_id)
         elif isinstance(record, Tombstone):
@@ -84,24 +100,46 @@ def enter(tx: Transaction, outbox: Outbox, batch: Iterable[Found]) -> None:
             members.set_record(tx, record_id)
 
 
-def _enter_object(
-    tx: Transaction, outbox: Outbox, record: ObjectRecord, own: Segment, data: list[Segment]
+def _enter_version(
+    tx: Transaction, outbox: Outbox, record: VersionRecord, own: Segment, found: list[Segment]
 ) -> None:
+    distrust, tx.distrust = tx.distrust, None
     try:
-        profile = buckets.get(tx.sql, record.bucket).profile
+        profile = _bucket_for(tx, outbox, record, own, found).profile
+    finally:
+        tx.distrust = distrust
+    entered = holders.share(tx, filter(None, (segments.get(tx.sql, s.id) for s in found)))
+    shared = {segment.id: segment for segment in entered}
+    data = [shared.get(segment.id, segment) for segment in found]
+    for segment in found:
+        if segment.id not in shared:
+            segments.insert(tx, segment)
+    versions.insert(tx, versions.Version(own.id, record, isinstance(record, ObjectRecord)))
+    if isinstance(record, ObjectRecord):
+        holders.hand_over(tx, None, objects.Stored(own.id, record), data)
+    if any(segment.layout.profile != profile for segment in data):
+        buckets.restart_recode(tx, record.bucket)
+
+
+def _bucket_for(
+    tx: Transaction, outbox: Outbox, record: VersionRecord, own: Segment, data: list[Segment]
+) -> Bucket:
+    """If the bucket's latest record is lost, its versions say what it must have allowed."""
+    try:
+        bucket = buckets.get(tx.sql, record.bucket)
     except NoSuchBucketError:
         n = len(own.layout.disks)
         profile = data[0].layout.profile if data else Profile(max(1, n - 2), min(2, n - 1))
-        distrust, tx.distrust = tx.distrust, None
-        try:
-            buckets.create(tx, outbox, record.bucket, profile)
-        finally:
-            tx.distrust = distrust
-    for segment in data:
-        segments.insert(tx, segment)
-    objects.insert(tx, record, own.id)
-    if any(segment.layout.profile != profile for segment in data):
-        buckets.restart_recode(tx, record.bucket)
+        buckets.create(tx, outbox, record.bucket, profile)
+        bucket = buckets.get(tx.sql, record.bucket)
+    settings, now_ns = bucket.settings, int(tx.moment.wall * 1e9)
+    if record.order and not settings.versioning:
+        settings = versioning.enabled(settings, now_ns)
+    if isinstance(record, ObjectRecord) and record.lock and not settings.lock:
+        settings = versioning.locked(versioning.enabled(settings, now_ns), BucketLock())
+    if settings is not bucket.settings:
+        buckets.change_settings(tx, outbox, bucket.name, lambda _: settings)
+    return bucket
 
 
 def account_for(tx: Transaction, batch: Iterable[Unplaced]) -> None:

@@ -1,13 +1,13 @@
-"""How the catalog stands to the newest record that the disks hold about a bucket or a key."""
+"""How the catalog stands to the newest record that the disks hold about a bucket or a version."""
 
 from collections.abc import Iterable
 
-from coordinator.catalog.namespace import buckets, objects
+from coordinator.catalog.namespace import buckets, versions
 from coordinator.catalog.storage import garbage, segments
 from coordinator.catalog.transactions.database import Sql
 from coordinator.errors import NoSuchBucketError
 from raidpoly.recovery.survey import Current
-from raidpoly.shards.records import Tombstone, decode_record, subject
+from raidpoly.shards.records import Tombstone, decode_record, subject, version_of
 
 
 def contradicted(sql: Sql, newest: Iterable[Current]) -> list[tuple[Current, str]]:
@@ -17,7 +17,7 @@ def contradicted(sql: Sql, newest: Iterable[Current]) -> list[tuple[Current, str
 
 
 def _objection(sql: Sql, current: Current) -> str | None:
-    record_id = _listed_record(sql, *subject(current.record))
+    record_id = _listed_record(sql, *subject(current.record), version_of(current.record))
     content = segments.record_content(sql, record_id) if record_id else None
     if content is None:
         if isinstance(current.record, Tombstone) or garbage.among(sql, [current.segment]):
@@ -30,9 +30,10 @@ def _objection(sql: Sql, current: Current) -> str | None:
     return "the disks have another record of it, which is no older"
 
 
-def _listed_record(sql: Sql, bucket: str, key: str) -> bytes | None:
+def _listed_record(sql: Sql, bucket: str, key: str, version: str) -> bytes | None:
     if key:
-        return objects.record_id(sql, bucket, key)
+        entry = versions.find(sql, bucket, key, version)
+        return entry.record_id if entry else None
     try:
         return buckets.get(sql, bucket).record
     except NoSuchBucketError:

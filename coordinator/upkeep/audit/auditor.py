@@ -7,7 +7,7 @@ from collections.abc import AsyncIterator
 
 from coordinator.catalog.storage import disk_history, segments
 from coordinator.catalog.storage.segments import Segment
-from coordinator.catalog.upkeep import audit_scope, expected_shards
+from coordinator.catalog.upkeep import affected, audit_scope, expected_shards
 from coordinator.catalog.upkeep.audit_scope import PAGE_SEGMENTS, Scope
 from coordinator.catalog.upkeep.expected_shards import Judged, Standing
 from coordinator.objects.store import Store
@@ -115,7 +115,17 @@ class Auditor:
             read = self._pool.disks.keys() - unread
             await self._catalog.write(disk_history.note_verified, read, began_ns)
         self._report.kept_shards = await self._catalog.scan(expected_shards.count_kept)
+        await self._name_affected()
         summarize(self._report)
+
+    async def _name_affected(self) -> None:
+        findings = self._report.findings
+        ids = {bytes.fromhex(finding.segment) for finding in findings}
+        named = await self._catalog.scan(affected.by_segment, ids)
+        for finding in findings:
+            finding.objects, finding.more_objects = named.get(
+                bytes.fromhex(finding.segment), ([], 0)
+            )
 
     def _tell(self, link: DiskLink, judged: Judged, method: Method) -> None:
         name, standing, segment, abandoned = judged

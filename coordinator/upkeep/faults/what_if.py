@@ -1,11 +1,12 @@
 """What the loss of some disks would do. It only reads, and counts from the census of layouts."""
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import replace
 
 from blake3 import blake3
 
-from coordinator.catalog.namespace import buckets, objects
+from coordinator.catalog.namespace import buckets, holders, objects
 from coordinator.catalog.storage import segments
 from coordinator.catalog.storage.segments import Segment
 from coordinator.catalog.transactions.database import Sql
@@ -14,6 +15,7 @@ from coordinator.topology.health import domains_survived, margin
 from coordinator.topology.layout import Layout
 from coordinator.upkeep.repair.plan import to_write, wanted_layout
 from raidpoly.protocol.reports.simulate import Casualty, WhatIf
+from raidpoly.shards.records import ObjectRecord
 
 PAGE_SEGMENTS = 256
 _RANK_BYTES = 10
@@ -67,18 +69,23 @@ def what_if(sql: Sql, disks: Disks, failed: set[str], cursor: bytes, limit: int)
 def _page(
     sql: Sql, disks: Disks, layouts: list[Layout], cursor: bytes, limit: int
 ) -> tuple[list[Casualty], bytes | None]:
-    """An object is listed at its weakest segment only, so it appears once over all pages."""
-    weakest: dict[tuple[str, str], tuple[bytes, Casualty] | None] = {}
+    """A version is listed at its weakest segment only, so it appears once over all pages.
+
+    A cursor names the last segment that is done, and how many holders of the next are.
+    """
+    weakest: dict[bytes, tuple[bytes, Casualty]] = {}
     page: list[Casualty] = []
-    for position, segment in _worst_first(sql, disks, layouts, cursor):
-        subject = segment.bucket, segment.key
-        if subject not in weakest:
-            weakest[subject] = _weakest(sql, disks, *subject)
-        if (found := weakest[subject]) and found[0] == segment.id:
-            if len(page) == limit:
-                return page, cursor
-            page.append(found[1])
-        cursor = position
+    done, seen = cursor[4:], int.from_bytes(cursor[:4])
+    for position, segment in _worst_first(sql, disks, layouts, done):
+        for record_id, record in itertools.islice(holders.of(sql, segment), seen, None):
+            if record_id not in weakest:
+                weakest[record_id] = _weakest(sql, disks, record)
+            if weakest[record_id][0] == segment.id:
+                if len(page) == limit:
+                    return page, seen.to_bytes(4) + done
+                page.append(weakest[record_id][1])
+            seen += 1
+        done, seen = position, 0
     return page, None
 
 
@@ -97,19 +104,15 @@ def _worst_first(
             yield from ((rank + segment.id, segment) for segment in page)
 
 
-def _weakest(sql: Sql, disks: Disks, bucket: str, key: str) -> tuple[bytes, Casualty] | None:
-    """None for a key that has only an unfinished upload."""
-    stored = objects.find(sql, bucket, key)
-    if not stored or not stored.record.extents:
-        return None
+def _weakest(sql: Sql, disks: Disks, record: ObjectRecord) -> tuple[bytes, Casualty]:
     left, segment = min(
-        (margin(segment.layout, disks), segment.id)
-        for segment in objects.segments_of(sql, stored.record)
+        (margin(segment.layout, disks), segment.id) for segment in objects.segments_of(sql, record)
     )
     return segment, Casualty(
-        bucket=bucket,
-        key=key,
-        size_bytes=stored.record.size,
+        bucket=record.bucket,
+        key=record.key,
+        version=record.version or None,
+        size_bytes=record.size,
         fate="lost" if left < 0 else "degraded",
         margin=left,
     )

@@ -7,11 +7,12 @@ coordinators may run it at once, because the commit goes through only if the seg
 
 import asyncio
 import contextlib
+import itertools
 import secrets
 from collections.abc import AsyncGenerator, Awaitable, Callable
 from dataclasses import dataclass
 
-from coordinator.catalog.namespace import objects
+from coordinator.catalog.namespace import holders
 from coordinator.catalog.storage import garbage, segments
 from coordinator.catalog.storage.segments import Segment
 from coordinator.catalog.transactions.database import Sql
@@ -29,6 +30,9 @@ from raidpoly.shards.geometry import payload_bytes, stripe_bytes
 from raidpoly.shards.names import shard_name, writer_of
 from raidpoly.shards.reader import UnreadableError
 from raidpoly.shards.records import decode_record
+
+# How many records move in one commit with the segment that they share. The others follow alone.
+MAX_RECORDS_ALONG = 16
 
 
 class OvertakenError(UnavailableError):
@@ -104,15 +108,12 @@ def _with_record(sql: Sql, segment: Segment, wanted: Layout) -> list[_Change]:
         anchor = segments.get(sql, segment.anchor)
         return [_Change(segment, anchor.layout)] if anchor else []
     changes = [_Change(segment, wanted)]
-    if not segment.layout.record and (record := _record_anchored_at(sql, segment)):
-        changes.append(_Change(record, wanted))
+    if not segment.layout.record:
+        for record_id in itertools.islice(holders.record_ids(sql, segment), MAX_RECORDS_ALONG):
+            record = segments.get(sql, record_id)
+            if record and record.anchor == segment.id:
+                changes.append(_Change(record, wanted))
     return changes
-
-
-def _record_anchored_at(sql: Sql, segment: Segment) -> Segment | None:
-    record_id = objects.record_id(sql, segment.bucket, segment.key)
-    record = segments.get(sql, record_id) if record_id else None
-    return record if record and record.anchor == segment.id else None
 
 
 async def _write(
@@ -180,6 +181,8 @@ def _commit(tx: Transaction, changes: list[_Change], token: bytes) -> None:
         if layout.profile == now.layout.profile:
             rewritten = to_write(change.segment.layout, layout)
             layout = layout.owing(now.layout.owed.difference(rewritten))
+        elif holders.profile_for(tx.sql, now) not in (None, layout.profile):
+            raise OvertakenError  # A copy in another bucket has come to share it.
         garbage.redeem(tx, change.after - change.before, token)
         garbage.add(tx, change.before - change.after)
         segments.set_layout(tx, now, layout, change.root)

@@ -64,13 +64,14 @@ class Recoder:
         return None
 
     async def _recode_page(self, recode: Recode) -> None:
-        catalog, want = self._store.catalog, partial(self._wanted, recode.profile)
+        catalog = self._store.catalog
         tried: set[bytes] = set()
         # Twice, because a segment that repair or a rebalance had in hand is no failure.
         for _ in range(2):
-            stale = (await catalog.scan(changes.recode_page, recode, PAGE_OBJECTS)).stale
-            if not stale:
+            page = await catalog.scan(changes.recode_page, recode, PAGE_OBJECTS)
+            if not (stale := list(page.stale)):
                 break
+            want = partial(self._wanted, {s.id: profile for s, profile in page.stale.items()})
             tried.update(segment.id for segment in stale)
             while batch := first_batch(stale[:BATCH_SEGMENTS]):
                 del stale[: len(batch)]
@@ -82,8 +83,8 @@ class Recoder:
                     return
         await catalog.write(changes.advance_recode, recode, PAGE_OBJECTS, tried)
 
-    def _wanted(self, profile: Profile, segment: Segment) -> Layout:
-        pool, is_record = self._store.pool, segment.layout.record
+    def _wanted(self, profiles: dict[bytes, Profile], segment: Segment) -> Layout:
+        pool, is_record, profile = self._store.pool, segment.layout.record, profiles[segment.id]
         if segment.anchor or segment.layout.profile == (
             profile.for_records if is_record else profile
         ):

@@ -21,6 +21,13 @@ Method = Literal[
 ]
 
 
+class Affected(Struct, frozen=True, kw_only=True):
+    bucket: str
+    key: str
+    version: str | None
+    """None for the null version, the only one in an unversioned bucket."""
+
+
 class Finding(Struct, kw_only=True):
     """One shard that is not as it should be."""
 
@@ -39,6 +46,9 @@ class Finding(Struct, kw_only=True):
     """Of the disk. All three are None for a shard that no disk was free to take."""
     detail: str
     mended: bool = False
+    objects: list[Affected] = []
+    """The first twenty of the versions and copies that share the segment."""
+    more_objects: int = 0
 
 
 class Group(Struct, frozen=True, kw_only=True):

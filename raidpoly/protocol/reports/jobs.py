@@ -22,6 +22,7 @@ class Loss(Struct, frozen=True, kw_only=True):
     ranges: list[tuple[int, int]]
     """Each is [start, end) in the object's bytes."""
     reason: str
+    version: str | None = None
 
 
 class RepairReport(Struct, kw_only=True):

@@ -7,6 +7,7 @@ class Unsaved(Struct, frozen=True, kw_only=True):
     bucket: str
     key: str
     reason: str
+    version: str | None = None
 
 
 class Renamed(Struct, frozen=True, kw_only=True):

@@ -70,6 +70,7 @@ class Casualty(Struct, frozen=True, kw_only=True):
     fate: Literal["degraded", "lost"]
     margin: int
     """How many more disks its weakest segment could lose; negative if it is lost."""
+    version: str | None = None
 
 
 class WhatIf(Struct, frozen=True, kw_only=True):

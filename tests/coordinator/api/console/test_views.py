@@ -29,8 +29,12 @@ async def enlarge(rig):
     def list_many(tx):
         """Uploading them would take minutes, and a listing reads only these rows."""
         record = objects.record_id(tx.sql, BUCKET, LONG_KEY)
-        rows = (checksums.sealed(BUCKET, b"k%06d" % n, 1, "", 0, record) for n in range(1, OBJECTS))
-        tx.sql.many("INSERT INTO objects VALUES (?, ?, ?, ?, ?, ?, ?)", rows)
+        rows = (
+            checksums.sealed(BUCKET, b"k%06d" % n, 1, "", 0, record, 0, "")
+            for n in range(1, OBJECTS)
+        )
+        columns = f"{checksums.COVERED['objects']}, checksum"
+        tx.sql.many(f"INSERT INTO objects ({columns}) VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)", rows)
         buckets.count(tx, BUCKET, OBJECTS - 1, OBJECTS - 1)
 
     await rig.catalog.write(list_many)
