@@ -19,6 +19,7 @@ from coordinator.upkeep.audit.scrub import JOB as SCRUB_JOB
 from coordinator.upkeep.audit.scrub import Scrubber
 from coordinator.upkeep.audit.sweep import Sweeper
 from coordinator.upkeep.background import Background
+from coordinator.upkeep.expiry import Expirer
 from coordinator.upkeep.jobs import Jobs
 from coordinator.upkeep.membership.members_record import MembersRecorder
 from coordinator.upkeep.membership.operations import MembershipChanges
@@ -47,6 +48,7 @@ class Cluster:
     rebalancer: Rebalancer
     recoder: Recoder
     collector: Collector
+    expirer: Expirer
     sweeper: Sweeper
     scrubber: Scrubber
     auditor: Callable[[AuditReport], Auditor]
@@ -115,6 +117,7 @@ def _assemble(settings: Settings, signer: Signer, store: Store) -> Cluster:
         collector=Collector(
             store, throttle, settings.garbage_delay_seconds, settings.upload_expiry_seconds
         ),
+        expirer=Expirer(store, throttle),
         sweeper=sweeper,
         scrubber=Scrubber(
             store,
@@ -155,6 +158,7 @@ def _schedule(cluster: Cluster) -> None:
     every(interval, "rebalance", cluster.rebalancer.background_pass, leased=True)
     every(interval, "recode", cluster.recoder.background_pass, leased=True)
     every(interval, "garbage collection", cluster.collector.run_once, leased=True)
+    every(interval, "lifecycle", cluster.expirer.background_pass, leased=True)
     every(interval, "sweep", cluster.sweeper.sweep_owed_disks, leased=True)
     every(interval, "setbacks", cluster.sweeper.check_disks_that_fell_behind, leased=True)
     every(interval, SCRUB_JOB, cluster.scrubber.scrub_if_due, leased=True)

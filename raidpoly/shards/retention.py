@@ -8,6 +8,8 @@ LockMode = Literal["GOVERNANCE", "COMPLIANCE"]
 
 MAX_RETENTION_YEARS = 100
 MAX_RETENTION_DAYS = 365 * MAX_RETENTION_YEARS
+MAX_LIFECYCLE_DAYS = 365_000
+MAX_RULES = 1000
 
 
 class Retention(Struct, frozen=True, array_like=True):

@@ -13,13 +13,19 @@ from typing import NamedTuple
 from coordinator.api.auth.rules import actions, decision
 from coordinator.api.auth.rules.decision import Question
 from coordinator.api.auth.rules.policy import parse_policy
-from coordinator.catalog.namespace import buckets, objects
+from coordinator.catalog.namespace import buckets, versions
 from coordinator.catalog.namespace.buckets import EditSettings
 from coordinator.catalog.transactions.database import Sql
 from coordinator.cluster import Cluster
-from coordinator.errors import ForbiddenError, NoSuchBucketError, NoSuchKeyError
+from coordinator.errors import (
+    DeleteMarkerError,
+    ForbiddenError,
+    NoSuchBucketError,
+    NoSuchKeyError,
+    NoSuchVersionError,
+)
 from raidpoly.shards.bucket_settings import BucketSettings
-from raidpoly.shards.records import ObjectRecord
+from raidpoly.shards.records import NULL_VERSION, ObjectRecord, is_version_id, version_text
 
 REMEMBER_SECONDS = 1.0
 MAX_REMEMBERED_BUCKETS = 10_000
@@ -138,9 +144,20 @@ def _look_up(
         return None, None
     is_outsider = question.action.sees_object and not _role_allows(question)
     if question.key and (is_outsider or _needs_object(question, settings)):
-        stored = objects.find(sql, question.bucket, question.key)
-        return settings, stored.record if stored else None
+        return settings, _object(sql, question.bucket, question.key, version)
     return settings, None
+
+
+def _object(sql: Sql, bucket: str, key: str, version: str | None) -> ObjectRecord | None:
+    """`version` is as the request has it."""
+    if version == version_text(NULL_VERSION):
+        version = NULL_VERSION
+    elif version is not None and not is_version_id(version):
+        return None
+    try:
+        return versions.get(sql, bucket, key, version).record
+    except (NoSuchKeyError, NoSuchVersionError, DeleteMarkerError):
+        return None
 
 
 def _absence(permit: Permit) -> Exception:

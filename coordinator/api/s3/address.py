@@ -7,7 +7,9 @@ from urllib.parse import unquote_to_bytes
 
 from coordinator.api.s3.errors import S3Error, invalid_argument, not_implemented
 from coordinator.errors import NoSuchBucketError
+from coordinator.objects.store import Source
 from raidpoly.protocol.signing import wire_bytes
+from raidpoly.shards.records import NULL_VERSION, is_version_id, version_text
 
 SOURCE_HEADER = "x-amz-copy-source"
 MAX_KEY_BYTES = 1024
@@ -60,10 +62,9 @@ def parse_query(raw_query: str) -> dict[str, str]:
     return query
 
 
-def parse_copy_source(header: str) -> Address:
+def parse_copy_source(header: str) -> Source:
     path, _, query = header.partition("?")
-    if query:
-        require_null_version(parse_query(query).get("versionId", ""))
+    version = parse_version(parse_query(query).get("versionId", "")) if query else None
     # As in S3. s5cmd writes a space as a plus sign, and clients write a plus sign as %2B.
     bucket, _, key = decode(path.replace("+", " ")).removeprefix("/").partition("/")
     if bucket.startswith("arn:"):
@@ -74,14 +75,17 @@ def parse_copy_source(header: str) -> Address:
         )
     if not is_bucket_name(bucket):
         raise NoSuchBucketError(bucket)
-    return Address(bucket, check_key(key))
+    return Source(bucket, check_key(key), version)
 
 
-def require_null_version(version: str) -> None:
-    if version != "null":
+def parse_version(text: str, name: str = "versionId") -> str:
+    if text == version_text(NULL_VERSION):
+        return NULL_VERSION
+    if not is_version_id(text):
         raise invalid_argument(
-            "versionId", version, "Buckets are not versioned: every version id is null."
+            name, text, "That is not a version id. List the versions to get one."
         )
+    return text
 
 
 def check_key(key: str) -> str:

@@ -124,7 +124,7 @@ class S3Api:
             call.require(operation.also, version=version)
         refuse_unsupported_headers(call.headers, cluster.settings.cluster_id)
         if version is not None:
-            address.require_null_version(version)
+            address.parse_version(version)
         if not call.caller.identity and any(name.startswith("response-") for name in query):
             # Anyone could otherwise make a link that serves a public file as something else.
             raise S3Error("InvalidRequest", "Only a signed request may override response headers.")

@@ -87,6 +87,7 @@ class Completion(NamedTuple):
             checksum=self._checksum(upload, parts),
             parts=[Part(part.number, part.size, part.checksum) for part in parts],
             upload=upload.id,
+            lock=upload.details.lock,
         )
 
     def describes(self, record: ObjectRecord) -> bool:

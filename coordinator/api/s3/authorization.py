@@ -8,22 +8,25 @@ from coordinator.api.auth.rules import actions, conditions
 from coordinator.api.auth.rules.actions import Action
 from coordinator.api.auth.rules.decision import Question
 from coordinator.api.auth.rules.patterns import Facts
-from coordinator.api.s3.address import SOURCE_HEADER, Address, parse_copy_source
+from coordinator.api.s3.address import SOURCE_HEADER, parse_copy_source
 from coordinator.api.s3.attributes import parse_acl, parse_tag_header
 from coordinator.api.s3.call import Call
 from coordinator.api.s3.errors import invalid_argument
 from coordinator.errors import ForbiddenError
+from coordinator.objects.store import Source
 from raidpoly.protocol.signing import ALGORITHM
+from raidpoly.shards.records import version_text
 
 MAX_FACT_LENGTH = 16 << 10
 
 ACL_KEY = "s3:x-amz-acl"
 TAG_KEYS = conditions.REQUEST_TAG, conditions.REQUEST_TAG_KEYS
+LOCK_KEYS = ("s3:object-lock-",)
 # What the creation of a multipart upload states, and its later requests cannot.
 UPLOAD_KEYS = (
     *TAG_KEYS,
     ACL_KEY,
-    "s3:object-lock-",
+    *LOCK_KEYS,
     "s3:x-amz-grant-",
     "s3:x-amz-server-side-encryption",
     "s3:x-amz-storage-class",
@@ -45,10 +48,11 @@ def question_of(call: Call, action: Action, judged_elsewhere: tuple[str, ...] = 
     )
 
 
-async def admit_source(call: Call, source: Address, version: str | None = None) -> Permit:
+async def admit_source(call: Call, source: Source) -> Permit:
     """The handler calls `require_of` on the permit with the record that it goes on to copy."""
     if not call.caller.identity:
         raise ForbiddenError("A copy must be signed.")
+    version = None if source.version is None else version_text(source.version)
     question = Question(
         identity=call.caller.identity,
         action=actions.GET_OBJECT.given(version),
@@ -75,6 +79,12 @@ def require_with_tags(call: Call, tags: dict[str, str]) -> None:
 def require_with_acl(call: Call, acl: str) -> None:
     """For an ACL that came in the body."""
     _require_with(call, {ACL_KEY: [acl or "private"]}, (ACL_KEY,))
+
+
+def require_with_lock(call: Call, stated: dict[str, str]) -> None:
+    """For a lock that came in the body. It is given as the headers that would have said it."""
+    facts = {name.replace("x-amz-", "s3:"): [value] for name, value in stated.items()}
+    _require_with(call, facts, LOCK_KEYS)
 
 
 def _require_with(call: Call, known: Facts, keys: tuple[str, ...]) -> None:

@@ -5,18 +5,21 @@ import re
 from aiohttp import web
 from msgspec.structs import replace
 
-from coordinator.api.auth.rules import public_access
+from coordinator.api.auth.rules import actions, public_access
 from coordinator.api.s3.attributes import describe_tags, parse_acl, parse_tag_set
 from coordinator.api.s3.body import read_document
 from coordinator.api.s3.call import Call, page_size
 from coordinator.api.s3.documents import Markup, document, element, escape, respond, timestamp
 from coordinator.api.s3.errors import S3Error, invalid_argument, not_configured, not_implemented
+from coordinator.api.s3.history.locks import BUCKET_HEADER
+from coordinator.api.s3.history.versioning import authority_of
 from coordinator.api.s3.listings import decode_token, encode_token
 from coordinator.api.s3.sharing import acls
-from coordinator.catalog.namespace import buckets
+from coordinator.catalog.namespace import buckets, versioning
 from coordinator.errors import BucketExistsError
 from raidpoly.protocol.signing import DEFAULT_REGION
 from raidpoly.shards.bucket_settings import BucketSettings
+from raidpoly.shards.retention import BucketLock
 
 MAX_LISTED_BUCKETS = 10_000
 MAX_BUCKET_TAGS = 50
@@ -71,8 +74,15 @@ async def create_bucket(call: Call) -> web.StreamResponse:
         await call.cluster.store.create_bucket(call.bucket, location=location, settings=settings)
     except BucketExistsError:
         # As in S3's default region, creating one's own bucket again succeeds. It changes nothing,
-        # so it must not pass for having made the bucket public or private.
-        if (await call.cluster.catalog.read(buckets.get, call.bucket)).settings.acl != settings.acl:
+        # so it must not pass for having made the bucket public, private or locked.
+        found = (await call.cluster.catalog.read(buckets.get, call.bucket)).settings
+        if settings.lock and not found.lock:
+            raise S3Error(
+                "BucketAlreadyExists",
+                "The bucket exists already, without object lock. Use PutObjectLockConfiguration.",
+                {"BucketName": call.bucket},
+            ) from None
+        if found.acl != settings.acl:
             raise S3Error(
                 "BucketAlreadyExists",
                 "The bucket exists already, with another ACL. To change that, use PutBucketAcl.",
@@ -85,6 +95,10 @@ def _first_settings(call: Call) -> BucketSettings:
     settings = BucketSettings(acl=parse_acl(call.headers))
     if settings.acl:
         public_access.require_shared_acl_allowed(settings, cluster_allows=call.permit.allow_public)
+    if call.headers.get(BUCKET_HEADER, "").lower() == "true":
+        call.require(actions.PUT_LOCK_CONFIGURATION)
+        now_ns = call.cluster.catalog.clock.now().wall_ns
+        settings = versioning.locked(versioning.enabled(settings, now_ns), BucketLock())
     asked = call.headers.get("x-amz-object-ownership", "").lower()
     ownership = next((name for name in acls.OWNERSHIPS if name.lower() == asked), "")
     return acls.with_ownership(settings, ownership)
@@ -123,5 +137,5 @@ async def _set_tags(call: Call, tags: dict[str, str]) -> web.StreamResponse:
 
 
 async def delete_bucket(call: Call) -> web.StreamResponse:
-    await call.cluster.store.delete_bucket(call.bucket)
+    await call.cluster.store.delete_bucket(call.bucket, authority_of(call))
     return web.Response(status=204)

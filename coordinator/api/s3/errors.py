@@ -8,17 +8,21 @@ from coordinator.api.auth.errors import AuthenticationError, Fields
 from coordinator.api.auth.rules.form_policy import MalformedFormPolicyError
 from coordinator.api.auth.rules.patterns import MalformedPolicyError
 from coordinator.api.auth.rules.public_access import AclsDisabledError
+from coordinator.api.dates import format_http_date
 from raidpoly.errors import RaidpolyError
 from raidpoly.shards.reader import UnreadableError
+from raidpoly.shards.records import version_text
+
+VERSION_HEADER, MARKER_HEADER = "x-amz-version-id", "x-amz-delete-marker"
 
 # Any other code is a 400.
 _STATUS = {
     **dict.fromkeys(
         ("AccessDenied", "InvalidAccessKeyId", "RequestTimeTooSkewed", "SignatureDoesNotMatch"), 403
     ),
-    **dict.fromkeys(("NoSuchBucket", "NoSuchKey", "NoSuchUpload"), 404),
+    **dict.fromkeys(("NoSuchBucket", "NoSuchKey", "NoSuchUpload", "NoSuchVersion"), 404),
     "MethodNotAllowed": 405,
-    **dict.fromkeys(("BucketAlreadyExists", "BucketNotEmpty"), 409),
+    **dict.fromkeys(("BucketAlreadyExists", "BucketNotEmpty", "InvalidBucketState"), 409),
     "MissingContentLength": 411,
     "PreconditionFailed": 412,
     "InvalidRange": 416,
@@ -31,6 +35,7 @@ _CODES: list[tuple[type[Exception], str]] = [
     (errors.NoSuchKeyError, "NoSuchKey"),
     (errors.NoSuchBucketError, "NoSuchBucket"),
     (errors.NoSuchUploadError, "NoSuchUpload"),
+    (errors.BucketStateError, "InvalidBucketState"),
     (errors.ForbiddenError, "AccessDenied"),
     (errors.BucketNotEmptyError, "BucketNotEmpty"),
     (pacing.SlowClientError, "RequestTimeout"),
@@ -75,6 +80,10 @@ def invalid_argument(name: str, value: str | None, message: str) -> S3Error:
     return S3Error("InvalidArgument", message, {"ArgumentName": name, "ArgumentValue": value})
 
 
+def marker_headers(version: str) -> dict[str, str]:
+    return {MARKER_HEADER: "true", VERSION_HEADER: version_text(version)}
+
+
 def translate(error: Exception, query: Mapping[str, str]) -> S3Error:
     refusal = _as_s3_error(error)
     if refusal.code in _ABOUT_AN_UPLOAD:
@@ -91,7 +100,16 @@ def _as_s3_error(error: Exception) -> S3Error:
         return S3Error("InternalError", "The coordinator failed. Its log has this request's id.")
     code = next((code for kind, code in _CODES if isinstance(error, kind)), "InternalError")
     if isinstance(error, errors.NoSuchKeyError):
-        return S3Error(code, str(error), {"Key": error.key})
+        headers = {} if error.marker is None else marker_headers(error.marker)
+        return S3Error(code, str(error), {"Key": error.key}, headers=headers)
+    if isinstance(error, errors.NoSuchVersionError):
+        fields = {"Key": error.key, "VersionId": version_text(error.version)}
+        return S3Error("NoSuchVersion", str(error), fields)
+    if isinstance(error, errors.DeleteMarkerError):
+        modified = format_http_date(error.modified_ns // 10**9)
+        headers = {**marker_headers(error.version), "Last-Modified": modified, "Allow": "DELETE"}
+        fields = {"ResourceType": "DeleteMarker"}
+        return S3Error("MethodNotAllowed", str(error), fields, headers=headers)
     if isinstance(error, errors.NoSuchBucketError | errors.BucketNotEmptyError):
         return S3Error(code, str(error), {"BucketName": error.bucket})
     return S3Error(code, str(error))

@@ -7,6 +7,7 @@ from urllib.parse import quote
 
 from aiohttp import web
 
+from coordinator.api.s3.address import parse_version
 from coordinator.api.s3.call import Call, page_size
 from coordinator.api.s3.documents import (
     Markup,
@@ -23,6 +24,8 @@ from coordinator.catalog.namespace import listing
 from coordinator.catalog.namespace.listing import E, Page, Scope
 from coordinator.catalog.namespace.objects import Entry
 from coordinator.catalog.namespace.uploads import Upload
+from coordinator.catalog.namespace.versions import Entry as VersionEntry
+from raidpoly.shards.records import version_text
 
 # What a page of the longest keys can come to, as rows, as text and as bytes.
 _ITEM_BYTES = 2 << 10
@@ -60,19 +63,37 @@ class _Listing:
             "IsTruncated": page.truncated,
         }
 
-    def entries(self, page: Page[Entry], tag: str, extra: str) -> Markup:
+    def entries(self, page: Page[Entry], extra: str) -> Markup:
         """Written out by hand: a page has a thousand of these."""
         name = quote if self._encoding else escape
         return Markup(
             "".join(
-                f"<{tag}><Key>{name(entry.key)}</Key>"
+                f"<Contents><Key>{name(entry.key)}</Key>"
                 f"<LastModified>{timestamp(entry.modified_ns)}</LastModified>"
                 f"<ETag>&quot;{entry.etag}&quot;</ETag><Size>{entry.size}</Size>"
-                f"{extra}<StorageClass>STANDARD</StorageClass></{tag}>"
+                f"{extra}<StorageClass>STANDARD</StorageClass></Contents>"
                 for entry in page.items
                 if not isinstance(entry, str)
             )
         )
+
+    def versions(self, page: Page[VersionEntry], latest: set[bytes]) -> Markup:
+        name, owner = quote if self._encoding else escape, self._call.owner()
+
+        def describe(entry: VersionEntry) -> str:
+            common = (
+                f"<Key>{name(entry.key)}</Key><VersionId>{version_text(entry.version)}</VersionId>"
+                f"<IsLatest>{'true' if entry.record_id in latest else 'false'}</IsLatest>"
+                f"<LastModified>{timestamp(entry.modified_ns)}</LastModified>{owner}"
+            )
+            if entry.etag is None:
+                return f"<DeleteMarker>{common}</DeleteMarker>"
+            return (
+                f"<Version>{common}<ETag>&quot;{entry.etag}&quot;</ETag><Size>{entry.size}</Size>"
+                "<StorageClass>STANDARD</StorageClass></Version>"
+            )
+
+        return Markup("".join(describe(e) for e in page.items if not isinstance(e, str)))
 
     def prefixes(self, page: Page[E]) -> Iterator[Markup]:
         for item in page.items:
@@ -90,7 +111,7 @@ async def list_objects(call: Call) -> web.StreamResponse:
     return respond(
         document(
             "ListBucketResult",
-            request.entries(page, "Contents", call.owner()),
+            request.entries(page, call.owner()),
             *request.prefixes(page),
             Name=call.bucket,
             Marker=request.name(scope.after),
@@ -114,7 +135,7 @@ async def list_objects_v2(call: Call) -> web.StreamResponse:
     return respond(
         document(
             "ListBucketResult",
-            request.entries(page, "Contents", owner),
+            request.entries(page, owner),
             *request.prefixes(page),
             Name=call.bucket,
             StartAfter=request.name(start_after),
@@ -129,18 +150,23 @@ async def list_objects_v2(call: Call) -> web.StreamResponse:
 
 async def list_object_versions(call: Call) -> web.StreamResponse:
     request = _Listing(call, call.query.get("key-marker", ""))
-    page = await request.objects()
-    extra = f"<VersionId>null</VersionId><IsLatest>true</IsLatest>{call.owner()}"
+    marker = call.query.get("version-id-marker", "")
+    if marker and not request.scope.after:
+        raise invalid_argument("version-id-marker", marker, "It needs a key-marker beside it.")
+    after = parse_version(marker, "version-id-marker") if marker else None
+    page, latest = await call.cluster.catalog.scan(listing.list_versions, request.scope, after)
+    last = page.items[-1] if page.truncated else None
     return respond(
         document(
             "ListVersionsResult",
-            request.entries(page, "Version", extra),
+            request.versions(page, latest),
             *request.prefixes(page),
             Name=call.bucket,
             KeyMarker=request.name(request.scope.after),
-            VersionIdMarker=call.query.get("version-id-marker", ""),
+            VersionIdMarker=marker,
             NextKeyMarker=request.name(page.last),
-            NextVersionIdMarker="null" if page.truncated else None,
+            NextVersionIdMarker=last
+            and version_text("" if isinstance(last, str) else last.version),
             MaxKeys=request.scope.limit,
             **request.fields(page),
         )

@@ -11,6 +11,8 @@ from coordinator.api.s3.body import LARGE_DOCUMENT_BYTES, Body, read_document
 from coordinator.api.s3.call import Call, page_size, paging_number
 from coordinator.api.s3.documents import document, element, legible, respond, timestamp
 from coordinator.api.s3.errors import S3Error, invalid_argument
+from coordinator.api.s3.history import locks
+from coordinator.api.s3.writes import describe_new
 from coordinator.catalog.namespace import objects, uploads
 from coordinator.catalog.namespace.uploads import Upload, UploadDetails, UploadedPart
 from coordinator.catalog.transactions.database import Sql
@@ -29,7 +31,7 @@ async def create_multipart_upload(call: Call) -> web.StreamResponse:
         raise S3Error(
             "InvalidRequest", f"x-amz-checksum-algorithm must name one that can be {kind!a}."
         )
-    details = UploadDetails(parse_attributes(call.headers), algorithm, kind)
+    details = UploadDetails(parse_attributes(call.headers), algorithm, kind, locks.asked_lock(call))
     await conditions.check_early(call)
     call.cluster.catalog.require_room()
     upload = await call.cluster.catalog.write(uploads.create, call.bucket, call.key, details)
@@ -91,7 +93,8 @@ async def complete_multipart_upload(call: Call) -> web.StreamResponse:
             Key=legible(call.key),
             ETag=conditions.quoted(record.etag),
             **checksums.as_fields(record.checksum),
-        )
+        ),
+        describe_new(call, record),
     )
 
 

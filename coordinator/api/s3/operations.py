@@ -20,9 +20,16 @@ from coordinator.api.s3 import (
 )
 from coordinator.api.s3.address import SOURCE_HEADER, Address
 from coordinator.api.s3.attributes import CONTENT_HEADERS
-from coordinator.api.s3.authorization import ACL_KEY, COMPLETION_KEYS, TAG_KEYS, UPLOAD_KEYS
+from coordinator.api.s3.authorization import (
+    ACL_KEY,
+    COMPLETION_KEYS,
+    LOCK_KEYS,
+    TAG_KEYS,
+    UPLOAD_KEYS,
+)
 from coordinator.api.s3.call import Call
 from coordinator.api.s3.errors import S3Error, not_implemented
+from coordinator.api.s3.history import lifecycle, locks, versioning
 from coordinator.api.s3.sharing import acls, cors, forms, policies
 from coordinator.catalog.access.identity import Role
 
@@ -82,6 +89,15 @@ OPERATIONS: dict[tuple[str, str], dict[str, Operation]] = {
         "tagging": Operation(
             "GetBucketTagging", buckets.get_bucket_tagging, actions.GET_BUCKET_TAGGING
         ),
+        "versioning": Operation(
+            "GetBucketVersioning", versioning.get_versioning, actions.GET_VERSIONING
+        ),
+        "object-lock": Operation(
+            "GetObjectLockConfiguration", locks.get_configuration, actions.GET_LOCK_CONFIGURATION
+        ),
+        "lifecycle": Operation(
+            "GetBucketLifecycleConfiguration", lifecycle.get_lifecycle, actions.GET_LIFECYCLE
+        ),
         "acl": Operation("GetBucketAcl", acls.get_bucket_acl, actions.GET_BUCKET_ACL),
         "cors": Operation("GetBucketCors", cors.get_cors, actions.GET_CORS),
         "policy": Operation("GetBucketPolicy", policies.get_policy, actions.GET_POLICY),
@@ -106,6 +122,15 @@ OPERATIONS: dict[tuple[str, str], dict[str, Operation]] = {
         "acl": Operation(
             "PutBucketAcl", acls.put_bucket_acl, actions.PUT_BUCKET_ACL, judged_elsewhere=(ACL_KEY,)
         ),
+        "versioning": Operation(
+            "PutBucketVersioning", versioning.put_versioning, actions.PUT_VERSIONING
+        ),
+        "object-lock": Operation(
+            "PutObjectLockConfiguration", locks.put_configuration, actions.PUT_LOCK_CONFIGURATION
+        ),
+        "lifecycle": Operation(
+            "PutBucketLifecycleConfiguration", lifecycle.put_lifecycle, actions.PUT_LIFECYCLE
+        ),
         "cors": Operation("PutBucketCors", cors.put_cors, actions.PUT_CORS),
         "policy": Operation("PutBucketPolicy", policies.put_policy, actions.PUT_POLICY),
         "publicAccessBlock": Operation(
@@ -127,6 +152,9 @@ OPERATIONS: dict[tuple[str, str], dict[str, Operation]] = {
         "": Operation("DeleteBucket", buckets.delete_bucket, actions.DELETE_BUCKET),
         "tagging": Operation(
             "DeleteBucketTagging", buckets.delete_bucket_tagging, actions.PUT_BUCKET_TAGGING
+        ),
+        "lifecycle": Operation(
+            "DeleteBucketLifecycle", lifecycle.delete_lifecycle, actions.PUT_LIFECYCLE
         ),
         "cors": Operation("DeleteBucketCors", cors.delete_cors, actions.PUT_CORS),
         "policy": Operation("DeleteBucketPolicy", policies.delete_policy, actions.DELETE_POLICY),
@@ -151,6 +179,8 @@ OPERATIONS: dict[tuple[str, str], dict[str, Operation]] = {
             "GetObjectTagging", tagging.get_object_tagging, actions.GET_OBJECT_TAGGING
         ),
         "uploadId": Operation("ListParts", multipart.list_parts, actions.LIST_PARTS),
+        "retention": Operation("GetObjectRetention", locks.get_retention, actions.GET_RETENTION),
+        "legal-hold": Operation("GetObjectLegalHold", locks.get_legal_hold, actions.GET_LEGAL_HOLD),
         "acl": Operation("GetObjectAcl", acls.get_object_acl, actions.GET_OBJECT_ACL),
     },
     ("HEAD", "object"): {"": Operation("HeadObject", reads.head_object, actions.GET_OBJECT)},
@@ -186,6 +216,20 @@ OPERATIONS: dict[tuple[str, str], dict[str, Operation]] = {
             parameters=_VERSION,
             conditional=True,
             judged_elsewhere=TAG_KEYS,
+        ),
+        "retention": Operation(
+            "PutObjectRetention",
+            locks.put_retention,
+            actions.PUT_RETENTION,
+            parameters=_VERSION,
+            judged_elsewhere=LOCK_KEYS,
+        ),
+        "legal-hold": Operation(
+            "PutObjectLegalHold",
+            locks.put_legal_hold,
+            actions.PUT_LEGAL_HOLD,
+            parameters=_VERSION,
+            judged_elsewhere=LOCK_KEYS,
         ),
         "acl": Operation(
             "PutObjectAcl",

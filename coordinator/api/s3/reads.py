@@ -9,6 +9,7 @@ from coordinator.api.s3.attributes import CONTENT_HEADERS, header_value
 from coordinator.api.s3.call import Call, page_size, paging_number
 from coordinator.api.s3.documents import Markup, document, element, leaves, respond
 from coordinator.api.s3.errors import S3Error, invalid_argument
+from coordinator.api.s3.history import lifecycle, locks, versioning
 from raidpoly.shards.records import ObjectRecord
 
 # Up to this, a body is sent in one write with its headers.
@@ -71,20 +72,26 @@ class _Reply:
             headers[CONTENT_HEADERS.get(name, name)] = value
         if record.attributes.tags:
             headers["x-amz-tagging-count"] = str(len(record.attributes.tags))
-        for name, value in self._call.query.items():
+        call = self._call
+        headers |= versioning.of_stored(call, record)
+        if "versionId" not in call.query:
+            headers |= lifecycle.as_headers(call, record)
+        if record.lock and call.permit.is_by_role:
+            headers |= locks.as_headers(record.lock)
+        for name, value in call.query.items():
             if value and name.startswith("response-") and (header := CONTENT_HEADERS.get(name[9:])):
                 headers[header] = header_value(name, value)
 
 
 async def head_object(call: Call) -> web.StreamResponse:
     reply = _Reply(call)
-    reply.choose(await call.cluster.store.head(call.bucket, call.key))
+    reply.choose(await call.cluster.store.head(*versioning.subject_of(call)))
     return web.Response(status=reply.status, headers=reply.headers)
 
 
 async def get_object(call: Call) -> web.StreamResponse:
-    reply = _Reply(call)
-    async with call.cluster.store.open(call.bucket, call.key, reply.choose) as opened:
+    reply, version = _Reply(call), versioning.asked_version(call)
+    async with call.cluster.store.open(call.bucket, call.key, reply.choose, version) as opened:
         size = opened.end - opened.start
         call.ticket.reserve_transfer(size)
         if size <= SINGLE_WRITE_BYTES:
@@ -108,9 +115,10 @@ async def get_object_attributes(call: Call) -> web.StreamResponse:
             asked,
             f"x-amz-object-attributes lists some of {', '.join(sorted(_ATTRIBUTES))}.",
         )
-    record = await call.cluster.store.head(call.bucket, call.key)
+    record = await call.cluster.store.head(*versioning.subject_of(call))
     call.permit.require_of(record)
     headers = {"Last-Modified": format_http_date(conditions.modified_seconds(record))}
+    headers |= versioning.of_stored(call, record)
     if not conditions.wanted(call.headers, record):
         return web.Response(status=304, headers=headers)
     found = {

@@ -9,22 +9,20 @@ from coordinator.api.s3 import checksums
 from coordinator.api.s3.call import Call
 from coordinator.api.s3.documents import Markup, document, respond
 from coordinator.api.s3.errors import not_configured, not_implemented
+from coordinator.api.s3.history import locks
 from coordinator.errors import ForbiddenError
 
 # By sub-resource: the action that reads it, and S3's answer for a bucket that has none.
 NOT_CONFIGURED: dict[str, tuple[str, str | Markup]] = {
     "accelerate": ("GetAccelerateConfiguration", document("AccelerateConfiguration")),
     "encryption": ("GetEncryptionConfiguration", "ServerSideEncryptionConfigurationNotFoundError"),
-    "lifecycle": ("GetLifecycleConfiguration", "NoSuchLifecycleConfiguration"),
     "logging": ("GetBucketLogging", document("BucketLoggingStatus")),
     "notification": ("GetBucketNotification", document("NotificationConfiguration")),
-    "object-lock": ("GetBucketObjectLockConfiguration", "ObjectLockConfigurationNotFoundError"),
     "replication": ("GetReplicationConfiguration", "ReplicationConfigurationNotFoundError"),
     "requestPayment": (
         "GetBucketRequestPayment",
         document("RequestPaymentConfiguration", Payer="BucketOwner"),
     ),
-    "versioning": ("GetBucketVersioning", document("VersioningConfiguration")),
     "website": ("GetBucketWebsite", "NoSuchWebsiteConfiguration"),
 }
 
@@ -46,11 +44,14 @@ _UNDERSTOOD = frozenset(
         "x-amz-checksum-mode",
         "x-amz-checksum-type",
         *checksums.ALGORITHMS,
+        locks.MODE_HEADER,
+        locks.UNTIL_HEADER,
+        locks.HOLD_HEADER,
     }
 )
 _ACCEPTED_VALUES = {
     "x-amz-acl": (*PRIVATE_ACLS, *SHARED_ACLS),
-    "x-amz-bucket-object-lock-enabled": ("false",),
+    locks.BUCKET_HEADER: ("false", "true"),
     "x-amz-object-ownership": ("bucketownerenforced", "bucketownerpreferred", "objectwriter"),
     "x-amz-storage-class": ("standard",),
 }

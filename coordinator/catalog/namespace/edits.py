@@ -168,7 +168,7 @@ class Removal:
         following = versions.newer(tx.sql, name, entry, 1)
         # With nothing beneath it, a marker says what the lack of any version says too.
         if entry.etag is not None or versions.has_older(tx.sql, name, entry):
-            end_ns = following[0].modified_ns if following else _wall_ns(tx)
+            end_ns = following[0].modified_ns if following else tx.moment.wall_ns
             gap = Gap(self._cause, entry.key, False, entry.modified_ns, end_ns)
             self._history = self._history.with_gap(gap)
         _bury(tx, self._outbox, self.bucket, version)
@@ -191,7 +191,7 @@ def _as_latest(tx: Transaction, bucket: Bucket, record: R) -> R:
     order = tx.sequence + 1  # That of the version's first record, which follows at once.
     version = new_version_id(order) if bucket.settings.versioning == "Enabled" else NULL_VERSION
     # The time of the commit, so that times follow the order of the versions.
-    return replace(record, version=version, order=order, modified_ns=_wall_ns(tx))
+    return replace(record, version=version, order=order, modified_ns=tx.moment.wall_ns)
 
 
 def _make_way(tx: Transaction, record: VersionRecord, current: Stored | None) -> Version | None:
@@ -254,7 +254,3 @@ def _layout_of(tx: Transaction, bucket: Bucket, old: Stored | Version | None) ->
     """Of its record, unless that has the width of another profile."""
     record = segments.get(tx.sql, old.record_id) if old else None
     return record.layout if record and len(record.layout.disks) == bucket.profile.n else None
-
-
-def _wall_ns(tx: Transaction) -> int:
-    return int(tx.moment.wall * 1e9)

@@ -22,6 +22,10 @@ class Moment(NamedTuple):
     """What the machine says. Use it beside one of the others, to err on the safe side."""
 
     @property
+    def wall_ns(self) -> int:
+        return int(self.wall * 1e9)
+
+    @property
     def at_earliest(self) -> float:
         """Unix time for whether a period has ended: both clocks must say so."""
         return min(self.date, self.wall)

@@ -132,7 +132,7 @@ def _bucket_for(
         profile = data[0].layout.profile if data else Profile(max(1, n - 2), min(2, n - 1))
         buckets.create(tx, outbox, record.bucket, profile)
         bucket = buckets.get(tx.sql, record.bucket)
-    settings, now_ns = bucket.settings, int(tx.moment.wall * 1e9)
+    settings, now_ns = bucket.settings, tx.moment.wall_ns
     if record.order and not settings.versioning:
         settings = versioning.enabled(settings, now_ns)
     if isinstance(record, ObjectRecord) and record.lock and not settings.lock:

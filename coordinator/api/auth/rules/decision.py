@@ -72,7 +72,11 @@ def lack_of_role(identity: Identity | None, role: Role, bucket: str) -> str | No
 
 def _role_for(action: Action, settings: BucketSettings) -> Role:
     if action is actions.DELETE_BUCKET and (
-        settings.policy or settings.public_access_block or settings.quota_bytes is not None
+        settings.versioning
+        or settings.lifecycle
+        or settings.policy
+        or settings.public_access_block
+        or settings.quota_bytes is not None
     ):
         return Role.ADMIN  # Or a key could shed these, by creating the bucket again.
     # Clients probe for these with any key, and may be told that there is none.

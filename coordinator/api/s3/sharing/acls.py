@@ -13,6 +13,7 @@ from coordinator.api.s3.body import read_document
 from coordinator.api.s3.call import Call
 from coordinator.api.s3.documents import Markup, document, element, leaves, malformed, respond
 from coordinator.api.s3.errors import S3Error, not_configured, not_implemented
+from coordinator.api.s3.history.versioning import asked_version, subject_of
 from raidpoly.shards.bucket_settings import BucketSettings
 from raidpoly.shards.records import ObjectRecord
 
@@ -35,7 +36,7 @@ async def get_bucket_acl(call: Call) -> web.StreamResponse:
 
 
 async def get_object_acl(call: Call) -> web.StreamResponse:
-    record = await call.cluster.store.head(call.bucket, call.key)
+    record = await call.cluster.store.head(*subject_of(call))
     call.permit.require_of(record)
     return _describe(call, record.attributes.acl, call.settings())
 
@@ -60,10 +61,10 @@ async def put_object_acl(call: Call) -> web.StreamResponse:
         return replace(old, attributes=replace(old.attributes, acl=acl))
 
     # Nothing is marked or written for an object that is missing, or is private and stays so.
-    if (await store.head(call.bucket, call.key)).attributes.acl or acl:
+    if (await store.head(*subject_of(call))).attributes.acl or acl:
         if acl:
             await prepare_for_public_object(call)
-        await store.amend(call.bucket, call.key, edit)
+        await store.amend(call.bucket, call.key, edit, asked_version(call))
     return web.Response()
 
 

@@ -20,7 +20,8 @@ NEEDS = {
         GetBucketOwnershipControls GetAccelerateConfiguration GetBucketLogging GetBucketWebsite
         GetBucketNotification GetReplicationConfiguration GetBucketRequestPayment
         GetEncryptionConfiguration
-        GetBucketVersioning GetLifecycleConfiguration GetBucketObjectLockConfiguration
+        GetBucketVersioning GetBucketLifecycleConfiguration GetObjectLockConfiguration
+        GetObjectRetention GetObjectLegalHold
         GetObject HeadObject GetObjectAttributes GetObjectTagging GetObjectAcl ListParts
         GetObject+version HeadObject+version GetObjectAttributes+version
         GetObjectTagging+version GetObjectAcl+version
@@ -29,7 +30,7 @@ NEEDS = {
         CreateBucket PutBucketAcl PutBucketCors DeleteBucketCors
         PutBucketTagging DeleteBucketTagging
         PutObject PostObject CopyObject DeleteObject DeleteObjects
-        PutObjectTagging DeleteObjectTagging PutObjectAcl
+        PutObjectTagging DeleteObjectTagging PutObjectAcl PutObjectRetention PutObjectLegalHold
         PutObjectTagging+version DeleteObjectTagging+version PutObjectAcl+version
         CreateMultipartUpload UploadPart UploadPartCopy CompleteMultipartUpload AbortMultipartUpload
     """,
@@ -37,7 +38,8 @@ NEEDS = {
         DeleteBucket GetBucketPolicy PutBucketPolicy DeleteBucketPolicy
         GetPublicAccessBlock PutPublicAccessBlock DeletePublicAccessBlock
         PutBucketOwnershipControls DeleteBucketOwnershipControls
-        DeleteObject+version
+        DeleteObject+version PutBucketVersioning PutObjectLockConfiguration
+        PutBucketLifecycleConfiguration DeleteBucketLifecycle
     """,
 }
 ROLE_FOR = {name: role for role, names in NEEDS.items() for name in names.split()}

@@ -1,0 +1,1 @@
+"""The operations on versioning, object lock and lifecycle rules."""
