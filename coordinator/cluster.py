@@ -28,6 +28,7 @@ from coordinator.upkeep.repair.collector import Collector
 from coordinator.upkeep.repair.rebalancer import Rebalancer
 from coordinator.upkeep.repair.recoder import Recoder
 from coordinator.upkeep.repair.reconciler import Reconciler
+from coordinator.upkeep.restore import Restorer
 from coordinator.upkeep.throttle import Throttle
 from raidpoly.protocol.messages import Signer
 from raidpoly.protocol.peer import Peer
@@ -49,6 +50,7 @@ class Cluster:
     recoder: Recoder
     collector: Collector
     expirer: Expirer
+    restorer: Restorer
     sweeper: Sweeper
     scrubber: Scrubber
     auditor: Callable[[AuditReport], Auditor]
@@ -118,6 +120,7 @@ def _assemble(settings: Settings, signer: Signer, store: Store) -> Cluster:
             store, throttle, settings.garbage_delay_seconds, settings.upload_expiry_seconds
         ),
         expirer=Expirer(store, throttle),
+        restorer=Restorer(store, jobs),
         sweeper=sweeper,
         scrubber=Scrubber(
             store,
@@ -159,6 +162,7 @@ def _schedule(cluster: Cluster) -> None:
     every(interval, "recode", cluster.recoder.background_pass, leased=True)
     every(interval, "garbage collection", cluster.collector.run_once, leased=True)
     every(interval, "lifecycle", cluster.expirer.background_pass, leased=True)
+    every(interval, "restores", cluster.restorer.resume_orphans, leased=True)
     every(interval, "sweep", cluster.sweeper.sweep_owed_disks, leased=True)
     every(interval, "setbacks", cluster.sweeper.check_disks_that_fell_behind, leased=True)
     every(interval, SCRUB_JOB, cluster.scrubber.scrub_if_due, leased=True)

@@ -16,11 +16,13 @@ if TYPE_CHECKING:
     from raidpoly.client.errors import UnreachableError as UnreachableError
     from raidpoly.client.info import Entry as Entry
     from raidpoly.client.info import ObjectInfo as ObjectInfo
+    from raidpoly.client.info import Version as Version
     from raidpoly.codec import Codec as Codec
     from raidpoly.codec import Correction as Correction
     from raidpoly.codec import DecodeError as DecodeError
     from raidpoly.errors import RaidpolyError as RaidpolyError
     from raidpoly.protocol.reports.audit import AuditReport as AuditReport
+    from raidpoly.protocol.reports.history import RestoreReport as RestoreReport
 
     __version__: str
 
@@ -38,8 +40,10 @@ _EXPORTS = {
     "ObjectInfo": "client.info",
     "RaidpolyError": "errors",
     "RequestError": "client.errors",
+    "RestoreReport": "protocol.reports.history",
     "UnavailableError": "client.errors",
     "UnreachableError": "client.errors",
+    "Version": "client.info",
 }
 
 if not TYPE_CHECKING:

@@ -46,6 +46,11 @@ async def _data(cluster: Cluster) -> list[Metric]:
     }
     return [
         Metric("objects", "Objects stored.", sum(bucket.objects for bucket in listed)),
+        Metric(
+            "old_version_bytes",
+            "Size of the versions that are not current.",
+            sum(bucket.old_size for bucket in listed),
+        ),
         Metric("object_bytes", "Size of all objects.", sum(bucket.size for bucket in listed)),
         Metric(
             "segments",

@@ -27,6 +27,7 @@ COMMANDS: dict[str, tuple[str, str]] = {
     "ls": ("objects:ls", "List buckets or objects."),
     "stat": ("stat:stat", "Show an object and where its shards live."),
     "rm": ("objects:rm", "Delete objects."),
+    "restore": ("restore:restore", "Make a folder look as it did at some moment."),
     "bucket": ("bucket:bucket", "List, create and remove buckets; change their profile."),
     "node": ("node:node", "List, join, drain, replace and remove nodes."),
     "disk": ("disk:disk", "List, add, drain, replace and remove disks."),

@@ -5,13 +5,23 @@ import math
 import click
 
 from raidpoly.cli.options import ADDRESS, Address, json_option, pass_admin
-from raidpoly.cli.output import Cell, echo, paint, print_json, print_table, safe, size_text
+from raidpoly.cli.output import (
+    Cell,
+    echo,
+    object_text,
+    paint,
+    print_json,
+    print_table,
+    safe,
+    size_text,
+)
 from raidpoly.cli.progress import Step, follow_job
 from raidpoly.client.admin import Admin
 from raidpoly.protocol.reports.audit import AuditReport, Finding, Method, MixedSegment
 from raidpoly.protocol.reports.jobs import Job
 from raidpoly.wording import count_text
 
+SHOWN_OBJECTS = 3
 SHOWN_FINDINGS = 50
 
 _METHODS: dict[Method, str] = {
@@ -77,7 +87,7 @@ def print_report(report: AuditReport) -> None:
         echo(f"{paint('Unreachable:', 'yellow', bold=True)} {safe(where)}: {safe(disk.problem)}")
     for loss in (report.repair.losses if report.repair else [])[:SHOWN_FINDINGS]:
         ranges = ", ".join(f"{start}-{end - 1}" for start, end in loss.ranges)
-        name = safe(f"{loss.bucket}/{loss.key}")
+        name = safe(object_text(loss.bucket, loss.key, loss.version))
         echo(f"{paint('Cannot be mended:', 'red', bold=True)} {name}, bytes {ranges}")
     verdict = paint(f"{report.verdict.capitalize()}.", _COLORS.get(report.verdict), bold=True)
     echo(f"{verdict} {safe(report.summary)}")
@@ -115,6 +125,10 @@ def _subject(finding: Finding) -> str:
     if finding.bucket is None:
         return f"(segment {finding.segment})"
     name = f"{finding.bucket}/{finding.key}" if finding.key else finding.bucket or "the cluster"
+    if named := finding.objects[:SHOWN_OBJECTS]:
+        name = ", ".join(object_text(found.bucket, found.key, found.version) for found in named)
+    if more := len(finding.objects) - len(named) + finding.more_objects:
+        name += f" and {more:,} more"
     return f"{name} (record)" if finding.record else name
 
 

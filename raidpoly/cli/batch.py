@@ -48,7 +48,8 @@ def with_client(connection: Connection, work: Callable[[Client], Awaitable[T]]) 
 
 
 class Batch:
-    def __init__(self, label: str, *, in_bytes: bool = True) -> None:
+    def __init__(self, label: str, *, in_bytes: bool = True, noun: str = "object") -> None:
+        self._noun = noun
         self.report = BatchReport()
         self.total: int | None = None
         self._label, self._in_bytes, self._done = label, in_bytes, 0
@@ -110,9 +111,11 @@ class Batch:
             amount = size_text(report.size_bytes)
             if self._in_bytes and report.size_bytes > LARGE_BYTES:
                 amount += f", {size_text(report.size_bytes / report.seconds)}/s"
-            echo(f"{verb} {count_text(report.objects, 'object')} ({amount}){safe(place)}.")
+            echo(f"{verb} {count_text(report.objects, self._noun)} ({amount}){safe(place)}.")
         if report.failed:
-            raise click.ClickException(f"{count_text(report.failed, 'object')} failed; see above.")
+            raise click.ClickException(
+                f"{count_text(report.failed, self._noun)} failed; see above."
+            )
 
     def _note(self, listed: list[Mishap], heading: str, name: object, reason: str) -> None:
         if len(listed) < MAX_LISTED:

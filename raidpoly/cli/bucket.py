@@ -4,6 +4,7 @@ from typing import Any
 
 import click
 
+from raidpoly.cli.bucket_history import describe_history, history_options, take_history_arguments
 from raidpoly.cli.bucket_sharing import (
     TakingSeveralOrigins,
     describe_sharing,
@@ -52,24 +53,29 @@ def list_buckets(admin: Admin, as_json: bool) -> None:
 @bucket.command(cls=TakingSeveralOrigins)
 @name_argument
 @click.option("--profile", type=PROFILE, help="Default: the cluster's.")
+@history_options
 @sharing_options
 @json_option
 @pass_admin
 def create(admin: Admin, name: str, profile: Profile | None, as_json: bool, **options: Any) -> None:
     """Make a bucket."""
+    history = take_history_arguments(options)
     sharing = sharing_arguments(**options)
     made = admin.post(
-        "bucket/create", Bucket, bucket=name, profile=profile and str(profile), **sharing
+        "bucket/create", Bucket, bucket=name, profile=profile and str(profile), **history, **sharing
     )
     if as_json:
         return print_json(made)
     created = f"Created {safe(name)}, with profile {made.profile}."
-    return echo("\n".join([created, *describe_sharing(made, sharing)]))
+    return echo(
+        "\n".join([created, *describe_history(made, history), *describe_sharing(made, sharing)])
+    )
 
 
 @bucket.command("set", cls=TakingSeveralOrigins)
 @name_argument
 @click.option("--profile", type=PROFILE, help="The data and parity shards.")
+@history_options
 @sharing_options
 @no_wait_option
 @json_option
@@ -83,13 +89,16 @@ def set_bucket(
     interrupting this command is harmless. Objects stay readable and fully protected, and keep their
     ETags.
     """
+    history = take_history_arguments(options)
     sharing = sharing_arguments(**options)
-    if not (sharing or profile):
-        raise click.UsageError("Say what to change, such as --profile, --public or --quota.")
-    if sharing:
-        changed = admin.post("bucket/configure", Bucket, bucket=name, **sharing)
+    if not (history or sharing or profile):
+        raise click.UsageError(
+            "Say what to change, such as --profile, --versioning, --public or --quota."
+        )
+    if history or sharing:
+        changed = admin.post("bucket/configure", Bucket, bucket=name, **history, **sharing)
         if not as_json:
-            echo("\n".join(describe_sharing(changed, sharing)))
+            echo("\n".join(describe_history(changed, history) + describe_sharing(changed, sharing)))
         elif not profile:
             print_json(changed)
     if profile:

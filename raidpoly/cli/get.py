@@ -5,7 +5,8 @@ import contextlib
 import os
 import signal
 import sys
-from collections.abc import Callable
+from collections.abc import AsyncIterator, Callable
+from datetime import datetime
 from functools import partial
 from pathlib import Path
 from typing import BinaryIO
@@ -13,12 +14,17 @@ from typing import BinaryIO
 import click
 
 from raidpoly.cli.batch import Batch
-from raidpoly.cli.options import ADDRESS, Address, json_option, pass_connection
+from raidpoly.cli.options import ADDRESS, MOMENT, Address, json_option, pass_connection
+from raidpoly.cli.output import echo, safe
+from raidpoly.client.admin import Admin
 from raidpoly.client.client import Client
 from raidpoly.client.connection import Connection
+from raidpoly.client.history import PastView, certain_version
 from raidpoly.client.info import Entry
+from raidpoly.client.moments import EXAMPLES, describe_moment
 from raidpoly.client.trees import as_prefix, exists, tree
 from raidpoly.filesystem import object_files
+from raidpoly.protocol.reports.history import PastObject
 
 OpenFile = Callable[[int], contextlib.AbstractContextManager[BinaryIO]]
 """Given a modification time."""
@@ -27,9 +33,18 @@ OpenFile = Callable[[int], contextlib.AbstractContextManager[BinaryIO]]
 @click.command()
 @click.argument("source", metavar="BUCKET[/KEY]", type=ADDRESS)
 @click.argument("path", required=False)
+@click.option("--at", type=MOMENT, help=f"As it was at this moment, such as {EXAMPLES}.")
+@click.option("--version", metavar="ID", help="This version of an object. See ls --versions.")
 @json_option
 @pass_connection
-def get(connection: Connection, source: Address, path: str | None, as_json: bool) -> None:
+def get(
+    connection: Connection,
+    source: Address,
+    path: str | None,
+    at: datetime | None,
+    version: str | None,
+    as_json: bool,
+) -> None:
     """Fetch an object, a folder or a whole bucket. A PATH of - is standard output.
 
     An object is saved as PATH, or in it if that is a directory. A folder's contents go into PATH.
@@ -39,17 +54,25 @@ def get(connection: Connection, source: Address, path: str | None, as_json: bool
       raidpoly get docs/report.pdf
       raidpoly get backup/2025/photos restored
       raidpoly get backup/src.tar - | tar x
+      raidpoly get docs/report.pdf --at "2 hours ago"
     """
     if path == "-" and as_json:
         raise click.UsageError("Standard output cannot take both the object and --json.")
+    if version is not None and (at or not source.key):
+        raise click.UsageError("--version takes BUCKET/KEY, and no --at.")
     batch = Batch("Fetching")
+    view = PastView(Admin(connection), *source, at) if at else None
+    if at:
+        echo(f"As of {describe_moment(at)}.", err=True)
     destination = path or ""
 
     async def work(store: Client) -> None:
         nonlocal destination
 
-        async def save(key: str, open_file: OpenFile, *, alone: bool = False) -> int:
-            async with store.open(source.bucket, key) as download:
+        async def save(
+            key: str, version: str | None, open_file: OpenFile, *, alone: bool = False
+        ) -> int:
+            async with store.open(source.bucket, key, version=version) as download:
                 info = download.info
                 batch.total = info.size_bytes if alone else batch.total
                 mtime_ns = object_files.parse_mtime(info.metadata.get(object_files.MTIME_NAME))
@@ -65,15 +88,22 @@ def get(connection: Connection, source: Address, path: str | None, as_json: bool
                     await asyncio.shield(asyncio.to_thread(stack.pop_all().close))
             return info.size_bytes
 
-        async def save_below(entry: Entry) -> int:
+        async def save_below(entry: Entry | PastObject) -> int:
             name = entry.key.removeprefix(as_prefix(source.key))
             if not entry.key.endswith("/") or entry.size_bytes:
+                chosen = (
+                    certain_version(entry, at) if at and isinstance(entry, PastObject) else None
+                )
                 return await save(
-                    entry.key, partial(object_files.writing_under, Path(destination), name)
+                    entry.key, chosen, partial(object_files.writing_under, Path(destination), name)
                 )
             object_files.make_directory_under(Path(destination), name)
             return 0
 
+        def below() -> AsyncIterator[Entry | PastObject]:
+            return view.below() if view else tree(store, *source)
+
+        own = await view.own_version(required=path == "-") if view else version
         if path == "-":
             if source.key == as_prefix(source.key):
                 raise click.UsageError("Standard output takes one object. Give its key.")
@@ -82,23 +112,25 @@ def get(connection: Connection, source: Address, path: str | None, as_json: bool
                 if signal.getsignal(number) is not signal.SIG_IGN:
                     signal.signal(number, signal.SIG_DFL)
             stdout = contextlib.closing(open(1, "wb", closefd=False))  # noqa: SIM115
-            await save(source.key, lambda _: stdout, alone=True)
-        elif await _is_object(store, source):
+            await save(source.key, own, lambda _: stdout, alone=True)
+        elif own is not None or (not view and await _is_object(store, source)):
             destination, open_file = _file_for(source.key, path)
-            batch.count(await save(source.key, open_file, alone=True))
+            batch.count(await save(source.key, own, open_file, alone=True))
         else:
             destination = path or _last_name(str(source))
             if os.path.exists(destination) and not os.path.isdir(destination):
                 raise click.UsageError(f"{destination!r} is a file. Give a directory for a folder.")
             if sys.stderr.isatty():
                 batch.total = 0
-                async for entry in tree(store, *source):
+                async for entry in below():
                     batch.total += entry.size_bytes
-            await batch.each(tree(store, *source), lambda e: (e.key, e.size_bytes), save_below)
+            await batch.each(below(), lambda e: (e.key, e.size_bytes), save_below)
 
     batch.run(connection, work)
     if path != "-":
         batch.finish("Fetched", f" to {destination}", as_json)
+    if view and view.incomplete:
+        raise click.ClickException(safe(f"Objects may be missing: {view.incomplete}."))
 
 
 async def _is_object(store: Client, source: Address) -> bool:

@@ -9,12 +9,14 @@ def example(admin: Admin, target: Address, as_json: bool) -> None: ...
 
 import functools
 from collections.abc import Callable
+from datetime import datetime
 from typing import Any, NamedTuple
 
 import click
 
 from raidpoly.client.admin import Admin
 from raidpoly.client.connection import EndpointError, discover
+from raidpoly.client.moments import MomentError, parse_moment
 from raidpoly.shards.profile import Profile, ProfileError
 
 Command = Callable[..., Any]
@@ -82,6 +84,13 @@ def _parse_profile(text: str) -> Profile:
         raise click.BadParameter(str(error)) from None
 
 
+def _parse_moment(text: str) -> datetime:
+    try:
+        return parse_moment(text)
+    except MomentError as error:
+        raise click.BadParameter(str(error)) from None
+
+
 def _parameter_type(name: str, parse: Callable[[str], object]) -> Any:
     def convert(value: object) -> object:
         return parse(value) if isinstance(value, str) else value
@@ -92,5 +101,7 @@ def _parameter_type(name: str, parse: Callable[[str], object]) -> Any:
 
 ADDRESS = _parameter_type("address", parse_address)
 """BUCKET[/KEY], with or without s3:// before it, as an `Address`."""
+MOMENT = _parameter_type("time", _parse_moment)
+"""As a `datetime` with its zone."""
 PROFILE = _parameter_type("k+m", _parse_profile)
 """As a `Profile`."""

@@ -85,6 +85,10 @@ def print_table(
         echo("  ".join(texts).rstrip())
 
 
+def object_text(bucket: str, key: str, version: str | None) -> str:
+    return f"{bucket}/{key} (version {version})" if version else f"{bucket}/{key}"
+
+
 def size_text(size_bytes: float) -> str:
     for unit in "B", "KiB", "MiB", "GiB", "TiB":
         if size_bytes < 1023.95:

@@ -2,18 +2,29 @@
 
 import asyncio
 import contextlib
+from datetime import datetime
 from pathlib import Path
 from typing import TextIO
 
 import click
 
-from raidpoly.cli.options import json_option
-from raidpoly.cli.output import echo, json_text, paint, print_json, safe, size_text, warn
+from raidpoly.cli.options import MOMENT, json_option
+from raidpoly.cli.output import (
+    echo,
+    json_text,
+    object_text,
+    paint,
+    print_json,
+    safe,
+    size_text,
+    warn,
+)
 from raidpoly.cli.progress import Step, follow_job, progress_bar
 from raidpoly.client.admin import Admin, JobFailedError
 from raidpoly.client.connection import discover
 from raidpoly.client.errors import RequestError, UnreachableError
 from raidpoly.client.home import DamagedHomeError, Home, HomeError
+from raidpoly.client.moments import describe_moment, nanoseconds_of
 from raidpoly.local.launcher import LocalCluster
 from raidpoly.local.recovery_start import is_damaged, started_for_recovery
 from raidpoly.protocol.reports.jobs import Job
@@ -25,6 +36,7 @@ from raidpoly.protocol.reports.recovery import (
 )
 from raidpoly.protocol.reports.status import Status
 from raidpoly.recovery.bare import open_disks
+from raidpoly.recovery.choice import OLD_VERSIONS, Choice
 from raidpoly.recovery.rescue import rescue as rescue_files
 from raidpoly.shards.records import ObjectRecord
 from raidpoly.wording import count_text
@@ -80,14 +92,26 @@ def recover(directories: tuple[Path, ...], endpoint: str | None, as_json: bool) 
     type=click.File("w", encoding="utf-8"),
     help="Also write each object's headers and tags to this file, one JSON line each.",
 )
+@click.option("--at", type=MOMENT, help='Write the files as they were then, such as "2 days ago".')
+@click.option(
+    "--all-versions", is_flag=True, help=f"Also write old versions, in DIR/{OLD_VERSIONS}."
+)
 @json_option
 def rescue(
-    directories: tuple[Path, ...], target: Path, metadata: TextIO | None, as_json: bool
+    directories: tuple[Path, ...],
+    target: Path,
+    metadata: TextIO | None,
+    at: datetime | None,
+    all_versions: bool,
+    as_json: bool,
 ) -> None:
     """Get the files back from bare disks, with no server.
 
     Any k of a file's disks will do, in any order. They are only read.
     """
+    choice = Choice(None if at is None else nanoseconds_of(at), all_versions)
+    if at:
+        echo(f"As of {describe_moment(at)}.", err=as_json)
     report = RescueReport()
     with open_disks(directories, report.warnings) as disks, progress_bar() as move:
 
@@ -96,13 +120,15 @@ def rescue(
             if saved and metadata:
                 print(json_text(_metadata(saved), indent=0), file=metadata)
 
-        asyncio.run(rescue_files(disks, target, report, on_progress))
+        asyncio.run(rescue_files(disks, target, report, on_progress, choice=choice))
     if as_json:
         print_json(report)
     else:
         for item in report.renamed:
             warn(f"{item.bucket}/{item.key} cannot be a path. It was saved as {item.path}")
         _print_outcome(report, "Saved")
+        for reason in report.incomplete_histories:
+            echo(paint(f"Files may be missing or of another age in {reason}.", "red"))
     click.get_current_context().exit(0 if report.whole else 1)
 
 
@@ -138,6 +164,7 @@ def _metadata(record: ObjectRecord) -> RescuedObject:
         modified_ns=record.modified_ns,
         headers=record.attributes.headers,
         tags=record.attributes.tags,
+        version=record.version or None,
     )
 
 
@@ -191,4 +218,4 @@ def _print_losses(report: SurveyReport) -> None:
     if report.unsaved_objects:
         echo(paint(f"Could not save {count_text(report.unsaved_objects, 'object')}:", "red"))
     for item in report.unsaved:
-        echo(safe(f"  {item.bucket}/{item.key}: {item.reason}"))
+        echo(safe(f"  {object_text(item.bucket, item.key, item.version)}: {item.reason}"))

@@ -3,7 +3,7 @@
 import click
 
 from raidpoly.cli.options import json_option, pass_admin
-from raidpoly.cli.output import echo, paint, print_json, print_table, safe, size_text
+from raidpoly.cli.output import echo, object_text, paint, print_json, print_table, safe, size_text
 from raidpoly.cli.progress import Step, follow_job
 from raidpoly.client.admin import Admin
 from raidpoly.protocol.reports.jobs import Job, RepairReport
@@ -54,7 +54,7 @@ def print_repair(report: RepairReport) -> None:
     if report.losses:
         echo(paint("These bytes cannot be mended. Their shards are kept.", "red", bold=True))
         rows = [
-            (f"{loss.bucket}/{loss.key}", f"{start}-{end - 1}", loss.reason)
+            (object_text(loss.bucket, loss.key, loss.version), f"{start}-{end - 1}", loss.reason)
             for loss in report.losses
             for start, end in loss.ranges
         ]

@@ -100,6 +100,9 @@ def _facts(report: Status, endpoint: str) -> list[tuple[str, str]]:
         ("cluster", f"{report.cluster}, profile {report.profile}, {report.kernel} kernel"),
         ("stored", f"{size} in {objects}, {count_text(len(report.buckets), 'bucket')}"),
     ]
+    if old := sum(bucket.old_versions for bucket in report.buckets):
+        old_size = size_text(sum(bucket.old_size_bytes for bucket in report.buckets))
+        facts.append(("old versions", f"{old_size} in {old:,}, delete markers included"))
     if public := [bucket.name for bucket in report.buckets if bucket.public]:
         facts.append(("public", ", ".join(public)))
     left = report.survives
@@ -128,17 +131,33 @@ def _facts(report: Status, endpoint: str) -> list[tuple[str, str]]:
 
 
 def print_buckets(buckets: list[Bucket]) -> None:
-    """The columns for quotas and access appear only when some bucket has something in them."""
+    """The columns after the size appear only when some bucket has something in them."""
     columns = {
         "bucket": [b.name for b in buckets],
         "profile": [b.profile for b in buckets],
         "objects": [f"{b.objects:,}" for b in buckets],
         "size": [size_text(b.size_bytes) for b in buckets],
+        "old versions": [size_text(b.old_size_bytes) if b.versioning else "" for b in buckets],
+        "versioning": [_versioning_text(b) for b in buckets],
         "quota": [_quota_text(b) for b in buckets],
         "access": ["public" if b.public else "" for b in buckets],
     }
     shown = {name: cells for name, cells in columns.items() if any(cells)}
-    print_table(list(shown), list(zip(*shown.values(), strict=True)), right=["objects", "size"])
+    print_table(
+        list(shown),
+        list(zip(*shown.values(), strict=True)),
+        right=["objects", "size", "old versions"],
+    )
+
+
+def _versioning_text(bucket: Bucket) -> str:
+    words: list[str] = [bucket.versioning] if bucket.versioning else []
+    if bucket.versioning and bucket.keep_versions_days:
+        words.append(f"keeps {bucket.keep_versions_days}d")
+    if lock := bucket.lock:
+        period = f"{lock.years}y" if lock.years else f"{lock.days}d"
+        words.append(f"{lock.mode}:{period}" if lock.mode else "lockable")
+    return ", ".join(words)
 
 
 def _quota_text(bucket: Bucket) -> str:

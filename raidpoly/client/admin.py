@@ -58,7 +58,8 @@ class Admin:
 
     def poll(self, job: Job) -> Job:
         """The job a moment later, or as soon as it ends."""
-        return self.get("job", Job, id=job.id, wait_seconds=WATCH_SECONDS)
+        route = "restore" if job.kind == "restore" else "job"  # Which takes no admin key.
+        return self.get(route, Job, id=job.id, wait_seconds=WATCH_SECONDS)
 
     def watch(self, job: Job, report: type[R]) -> Iterator[R]:
         """The job's report as it grows, the final one last. Raises JobFailedError."""

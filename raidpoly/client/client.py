@@ -10,16 +10,19 @@ from datetime import datetime
 from typing import Self
 from urllib.parse import unquote_plus
 
+from raidpoly.client import history
 from raidpoly.client.admin import Admin, report_of
 from raidpoly.client.connection import Connection, discover
 from raidpoly.client.download import Download
 from raidpoly.client.errors import NotFoundError, RequestError
-from raidpoly.client.info import METADATA_PREFIX, Entry, ObjectInfo, parse_info
+from raidpoly.client.info import METADATA_PREFIX, Entry, ObjectInfo, Version, parse_info
+from raidpoly.client.moments import nanoseconds_of, parse_moment
 from raidpoly.client.parts import Source
 from raidpoly.client.transport import Transport, text_of
 from raidpoly.client.upload import Upload
 from raidpoly.filesystem.object_files import MTIME_NAME, format_mtime
 from raidpoly.protocol.reports.audit import AuditReport
+from raidpoly.protocol.reports.history import RestoreReport
 from raidpoly.protocol.reports.jobs import Job
 
 
@@ -83,16 +86,36 @@ class Client:
         etag = await upload.run(content, headers)
         return Entry(key=key, size_bytes=upload.size, etag=etag.strip('"'))
 
-    async def get(self, bucket: str, key: str, *, start: int = 0, end: int | None = None) -> bytes:
+    async def get(
+        self,
+        bucket: str,
+        key: str,
+        *,
+        start: int = 0,
+        end: int | None = None,
+        version: str | None = None,
+        at: datetime | str | None = None,
+    ) -> bytes:
         """The object, or its bytes [start, end), in memory. `open` streams them instead."""
-        async with self.open(bucket, key, start=start, end=end) as download:
+        async with self.open(bucket, key, start=start, end=end, version=version, at=at) as download:
             return b"".join([chunk async for chunk in download])
 
     @contextlib.asynccontextmanager
     async def open(
-        self, bucket: str, key: str, *, start: int = 0, end: int | None = None
+        self,
+        bucket: str,
+        key: str,
+        *,
+        start: int = 0,
+        end: int | None = None,
+        version: str | None = None,
+        at: datetime | str | None = None,
     ) -> AsyncIterator[Download]:
-        """Yields an async iterable of the object's bytes, whose `info` describes the object."""
+        """Yields an async iterable of the object's bytes, whose `info` describes the object.
+
+        It is the current version, the one with the id `version`, or the one that was current `at`
+        some moment. A moment may be text, such as "2 hours ago".
+        """
         if start < 0 or (end is not None and end <= start):
             raise RequestError(
                 f"[{start}, {end}) is not a range. Give 0 <= start < end.", code="InvalidRange"
@@ -100,7 +123,14 @@ class Client:
         headers = {"x-amz-checksum-mode": "ENABLED"}
         if start or end:
             headers = {"range": f"bytes={start}-{end - 1 if end else ''}"}
-        response = await self._transport.request("GET", bucket, key, headers=headers, stream=True)
+        response = await self._transport.request(
+            "GET",
+            bucket,
+            key,
+            query=await self._naming(bucket, key, version, at),
+            headers=headers,
+            stream=True,
+        )
         async with response:
             download = Download(self._transport, bucket, key, response)
             try:
@@ -108,17 +138,20 @@ class Client:
             finally:
                 download._close()
 
-    async def stat(self, bucket: str, key: str) -> ObjectInfo:
+    async def stat(
+        self, bucket: str, key: str, *, version: str | None = None, at: datetime | str | None = None
+    ) -> ObjectInfo:
+        query = await self._naming(bucket, key, version, at)
         try:
-            response = await self._transport.request("HEAD", bucket, key)
-        except NotFoundError:
-            raise NotFoundError(
-                f"There is no object {key!r} in {bucket}. Look with: raidpoly ls {bucket}", 404
-            ) from None
+            response = await self._transport.request("HEAD", bucket, key, query=query)
         except RequestError as error:
+            if isinstance(error, NotFoundError) and not query:
+                raise NotFoundError(
+                    f"There is no object {key!r} in {bucket}. Look with: raidpoly ls {bucket}", 404
+                ) from None
             # The answer to HEAD has no body to give the reason, and the answer to GET has.
             if error.status:
-                await self.get(bucket, key, end=1)
+                await self.get(bucket, key, end=1, version=query.get("versionId"))
             raise
         return parse_info(key, response.headers)
 
@@ -151,9 +184,28 @@ class Client:
                 return
             query["continuation-token"] = token
 
-    async def delete(self, bucket: str, key: str) -> None:
-        """Deleting an object that does not exist is no error."""
-        await self._transport.request("DELETE", bucket, key)
+    def versions(
+        self, bucket: str, prefix: str = "", *, recursive: bool = True
+    ) -> AsyncIterator[Version]:
+        """Like `list`, with each key's versions and delete markers, the newest first."""
+        return history.list_versions(self._transport, bucket, prefix, recursive=recursive)
+
+    async def delete(self, bucket: str, key: str, *, version: str | None = None) -> None:
+        """Deleting an object that does not exist is no error.
+
+        In a versioned bucket this adds a delete marker. With an admin key, a `version` can be
+        deleted for good instead.
+        """
+        query = await self._naming(bucket, key, version, None)
+        await self._transport.request("DELETE", bucket, key, query=query)
+
+    async def restore(
+        self, bucket: str, path: str = "", *, at: datetime | str, dry_run: bool = False
+    ) -> RestoreReport:
+        """Make an object, a folder or the bucket look as it did then, by adding versions."""
+        at_ns = nanoseconds_of(parse_moment(at))
+        job = await self._job("restore", bucket=bucket, path=path, at_ns=at_ns, dry_run=dry_run)
+        return report_of(job, RestoreReport)
 
     async def buckets(self) -> builtins.list[str]:
         names: builtins.list[str] = []
@@ -175,13 +227,29 @@ class Client:
         repair: bool = False,
     ) -> AuditReport:
         """Audit the cluster, a bucket or a prefix, and return the report. Needs an admin key."""
+        job = await self._job("audit", bucket=bucket, prefix=prefix, deep=deep, repair=repair)
+        return report_of(job, AuditReport)
+
+    async def _job(self, route: str, **arguments: object) -> Job:
+        """Start it, and wait for its end."""
         admin = Admin(self._transport.connection)
-        job = await asyncio.to_thread(
-            admin.post, "audit", Job, bucket=bucket, prefix=prefix, deep=deep, repair=repair
-        )
+        job = await asyncio.to_thread(admin.post, route, Job, **arguments)
         while job.state == "running":
             job = await asyncio.to_thread(admin.poll, job)
-        return report_of(job, AuditReport)
+        return job
+
+    async def _naming(
+        self, bucket: str, key: str, version: str | None, at: datetime | str | None
+    ) -> dict[str, str]:
+        """The query that names the version."""
+        if at is not None:
+            if version is not None:
+                raise RequestError("Give a version or a moment, not both.", code="InvalidArgument")
+            view = history.PastView(
+                Admin(self._transport.connection), bucket, key, parse_moment(at)
+            )
+            version = await view.own_version(required=True)
+        return {} if version is None else {"versionId": version}
 
     @property
     def _transport(self) -> Transport:

@@ -82,9 +82,12 @@ class Download:
         """A coordinator that fails midway can only hang up. Asked for the rest, it says why."""
         self._response.close()
         headers = {"range": f"bytes={self._at}-{self._end - 1}", "if-match": f'"{self.info.etag}"'}
+        query = {
+            name: value for name, value in self._response.url.query.items() if name == "versionId"
+        }
         try:
             self._response = await self._transport.request(
-                "GET", self._bucket, self.info.key, headers=headers, stream=True
+                "GET", self._bucket, self.info.key, query=query, headers=headers, stream=True
             )
         except RequestError as error:
             if error.status != 412:

@@ -22,6 +22,16 @@ class Entry:
 
 
 @dataclass(frozen=True, kw_only=True)
+class Version(Entry):
+    """One line of a listing of versions."""
+
+    version: str = ""
+    """Its id, which is `null` if it was written while versioning was not on."""
+    is_latest: bool = False
+    is_delete_marker: bool = False
+
+
+@dataclass(frozen=True, kw_only=True)
 class ObjectInfo:
     key: str
     size_bytes: int
@@ -30,6 +40,8 @@ class ObjectInfo:
     """When it was stored."""
     content_type: str
     metadata: dict[str, str]
+    version: str | None = None
+    """None in a bucket that has never had versioning."""
 
 
 def parse_info(key: str, headers: Mapping[str, str]) -> ObjectInfo:
@@ -42,6 +54,7 @@ def parse_info(key: str, headers: Mapping[str, str]) -> ObjectInfo:
             etag=headers["ETag"].strip('"'),
             modified=parsedate_to_datetime(headers["Last-Modified"]),
             content_type=headers.get("Content-Type", ""),
+            version=headers.get("x-amz-version-id"),
             metadata={
                 name.lower().removeprefix(METADATA_PREFIX): value
                 for name, value in headers.items()

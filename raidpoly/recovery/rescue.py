@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import itertools
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import BinaryIO
@@ -18,13 +19,16 @@ from raidpoly.filesystem.object_files import (
 )
 from raidpoly.protocol.reports.recovery import Renamed, RescueReport, Unsaved
 from raidpoly.recovery.bare import BareDisk
+from raidpoly.recovery.choice import LATEST, Choice
 from raidpoly.recovery.encodings import encodings_of
 from raidpoly.recovery.survey import Survey
+from raidpoly.shards.completeness import why_incomplete
+from raidpoly.shards.history import Subtree
 from raidpoly.shards.marker import is_misspelt
 from raidpoly.shards.names import is_record
 from raidpoly.shards.profile import Profile
 from raidpoly.shards.reader import UnreadableError
-from raidpoly.shards.records import BucketRecord, Extent, ObjectRecord
+from raidpoly.shards.records import BucketRecord, Extent, ObjectRecord, VersionRecord, subject
 
 # No bucket's name begins with an underscore.
 RENAMED = "_renamed"
@@ -36,6 +40,7 @@ async def rescue(
     target: Path,
     report: RescueReport,
     on_progress: Callable[[ObjectRecord | None], None] = lambda _: None,
+    choice: Choice = LATEST,
 ) -> None:
     """Write each object as TARGET/BUCKET/KEY. `on_progress` is given each one that was saved."""
     disks = list(disks)
@@ -54,11 +59,11 @@ async def rescue(
         report.warnings += filter(None, [survey.newer_format])
         profiles = [Profile.parse(survey.cluster.profile)] if survey.cluster else []
         bucket_profiles: list[Profile] = []
-        records = _objects(survey, target, bucket_profiles)
+        records = _objects(survey, target, choice, bucket_profiles, report)
 
         async def work() -> None:
-            for record in records:
-                if await _save(survey, record, target, report):
+            for record, place in records:
+                if await _save(survey, record, place, target, report):
                     on_progress(record)
 
         await asyncio.gather(*(work() for _ in range(FILES_AT_ONCE)))
@@ -97,19 +102,29 @@ def _judge_coverage(
     report.conclusive = is_enough and not survey.lacks_unknown_disks()
 
 
-def _objects(survey: Survey, target: Path, profiles: list[Profile]) -> Iterator[ObjectRecord]:
-    """Notes each bucket's profile on the way."""
-    for current in survey.current():
-        if isinstance(current.record, BucketRecord):
-            profiles.append(Profile.parse(current.record.profile))
+def _objects(
+    survey: Survey, target: Path, choice: Choice, profiles: list[Profile], report: RescueReport
+) -> Iterator[tuple[ObjectRecord, str]]:
+    """Each with its path. Notes each bucket's profile on the way."""
+    records = (current.record for current in survey.current())
+    for (_, key), group in itertools.groupby(records, subject):
+        if key:
+            yield from choice.among(record for record in group if isinstance(record, VersionRecord))
+        elif isinstance(bucket := next(group), BucketRecord):
+            profiles.append(Profile.parse(bucket.profile))
+            if choice.at_ns is not None and choice.at_ns < bucket.created_ns:
+                continue
             with contextlib.suppress(UnsafeKeyError):
-                make_directory_under(target, current.record.bucket)
-        elif isinstance(current.record, ObjectRecord):
-            yield current.record
+                make_directory_under(target, bucket.bucket)
+            if choice.at_ns and (
+                reason := why_incomplete(bucket.settings, Subtree(""), choice.at_ns)
+            ):
+                report.incomplete_histories.append(f"{bucket.bucket}: {reason}")
 
 
-async def _save(survey: Survey, record: ObjectRecord, target: Path, report: RescueReport) -> bool:
-    place = f"{record.bucket}/{record.key}"
+async def _save(
+    survey: Survey, record: ObjectRecord, place: str, target: Path, report: RescueReport
+) -> bool:
     try:
         try:
             await _write(survey, record, target, place)
@@ -120,7 +135,14 @@ async def _save(survey: Survey, record: ObjectRecord, target: Path, report: Resc
             report.renamed.append(Renamed(bucket=record.bucket, key=record.key, path=path))
     except (RaidpolyError, OSError) as error:
         report.unsaved_objects += 1
-        report.unsaved.append(Unsaved(bucket=record.bucket, key=record.key, reason=str(error)))
+        report.unsaved.append(
+            Unsaved(
+                bucket=record.bucket,
+                key=record.key,
+                version=record.version or None,
+                reason=str(error),
+            )
+        )
         return False
     report.objects += 1
     report.size_bytes += record.size

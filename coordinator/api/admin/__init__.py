@@ -9,6 +9,7 @@ from coordinator.api.admin import (
     audit,
     buckets,
     console,
+    history,
     jobs,
     keys,
     members,
@@ -23,6 +24,7 @@ from coordinator.api.admin.routing import Route
 ROUTES: list[Route[Any]] = [
     *status.ROUTES,
     *objects.ROUTES,
+    *history.ROUTES,
     *jobs.ROUTES,
     *keys.ROUTES,
     *repair.ROUTES,

@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal
 from msgspec import Meta, Struct
 from msgspec.structs import replace
 
+from coordinator.api.admin import bucket_history
 from coordinator.api.admin.routing import NoArguments, Route
 from coordinator.api.admin.status import describe_bucket
 from coordinator.api.auth.rules import actions, cors, public_access
@@ -14,6 +15,7 @@ from coordinator.api.auth.rules.decision import Question
 from coordinator.api.s3.address import BUCKET_NAME_RULE, is_bucket_name
 from coordinator.catalog.access.identity import Identity, Role
 from coordinator.catalog.namespace import buckets
+from coordinator.catalog.namespace.locks import Authority
 from coordinator.catalog.storage.records import Outbox
 from coordinator.catalog.transactions.transaction import Transaction
 from coordinator.catalog.upkeep.changes import retry_recodes
@@ -29,13 +31,15 @@ from raidpoly.shards.profile import Profile
 MAX_ORIGINS = 100
 
 
+BucketName = Annotated[str, Meta(max_length=255, pattern="^[ -~]*$")]
+
+
 class OneBucket(Struct, forbid_unknown_fields=True):
-    bucket: Annotated[str, Meta(max_length=255, pattern="^[ -~]*$")]
+    bucket: BucketName
 
 
-class Configure(OneBucket):
-    """What is None stays as it is."""
-
+class Configure(bucket_history.HistoryWishes):
+    bucket: BucketName
     public: Literal["read", "off"] | None = None
     quota_bytes: Annotated[int, Meta(ge=0, le=10**18)] | Literal["off"] | None = None
     cors: Annotated[list[str], Meta(max_length=MAX_ORIGINS)] | None = None
@@ -82,7 +86,7 @@ def _edited(cluster: Cluster, wanted: Configure, settings: BucketSettings) -> Bu
         settings = replace(settings, quota_bytes=None if quota == "off" else quota)
     if (origins := wanted.cors) is not None:
         settings = replace(settings, cors=cors.rules_for_applications(origins) if origins else [])
-    return settings
+    return bucket_history.edited(settings, wanted, cluster.catalog.clock.now().wall_ns)
 
 
 def _as_configuration(identity: Identity, wanted: Configure) -> Iterator[Question]:
@@ -93,6 +97,8 @@ def _as_configuration(identity: Identity, wanted: Configure) -> Iterator[Questio
         yield Question(identity, actions.PUT_POLICY, wanted.bucket)
     if wanted.cors is not None:
         yield Question(identity, actions.PUT_CORS, wanted.bucket)
+    for action in bucket_history.actions_of(wanted):
+        yield Question(identity, action, wanted.bucket)
 
 
 def _as_deletion(identity: Identity, one: OneBucket) -> list[Question]:
@@ -102,7 +108,7 @@ def _as_deletion(identity: Identity, one: OneBucket) -> list[Question]:
 async def remove_bucket(cluster: Cluster, identity: Identity, one: OneBucket) -> status.Bucket:
     identity.require(Role.READ_WRITE, one.bucket)
     bucket = await cluster.catalog.read(buckets.get, one.bucket)
-    await cluster.store.delete_bucket(one.bucket)
+    await cluster.store.delete_bucket(one.bucket, Authority(identity.role is Role.ADMIN))
     return describe_bucket(cluster, bucket)
 
 
@@ -111,7 +117,7 @@ async def set_bucket(cluster: Cluster, _: Identity, wanted: SetBucket) -> Job:
     profile = Profile.parse(wanted.profile)
     bucket = await cluster.catalog.read(buckets.get, wanted.bucket)
     growth = profile.n / profile.k - bucket.profile.n / bucket.profile.k
-    await _require_room(cluster, profile, max(0, int(bucket.size * growth)))
+    await _require_room(cluster, profile, max(0, int(bucket.total_size * growth)))
 
     def change(tx: Transaction, outbox: Outbox) -> None:
         if buckets.get(tx.sql, bucket.name).profile == profile:
@@ -121,7 +127,9 @@ async def set_bucket(cluster: Cluster, _: Identity, wanted: SetBucket) -> Job:
 
     await cluster.store.recorder.commit(change)
     follow = partial(cluster.changes.follow_recode, bucket.name)
-    return await cluster.jobs.start("recode", ChangeReport(total=bucket.objects), follow)
+    return await cluster.jobs.start(
+        "recode", ChangeReport(total=bucket.objects + bucket.old_versions), follow
+    )
 
 
 async def _require_room(cluster: Cluster, profile: Profile, extra_bytes: int = 0) -> None:

@@ -2,7 +2,6 @@
 
 from collections.abc import Awaitable, Callable, Iterable
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, Generic, TypeVar
 
 import msgspec
@@ -72,7 +71,8 @@ class AdminApi:
                 arguments = msgspec.json.decode(body or b"{}", type=route.arguments)
             for question in route.asks(identity, arguments):
                 identity.require(Role.READ_ONLY, question.bucket)
-                facts = partial(facts_of_arrival, request, identity, self._cluster.settings)
+                arrival = facts_of_arrival(request, identity, self._cluster.settings)
+                facts = {**question.facts(), **arrival}.copy
                 await self._gate.admit(question._replace(facts=facts), fresh=True)
             return _json(200, await route.call(self._cluster, identity, arguments))
         except (msgspec.DecodeError, UnicodeError) as error:

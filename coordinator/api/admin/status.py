@@ -2,6 +2,7 @@
 
 from typing import Literal
 
+from coordinator.api.admin import bucket_history
 from coordinator.api.admin.disk_status import describe_disk
 from coordinator.api.admin.routing import NoArguments, Route
 from coordinator.api.auth.rules.public_access import may_be_public
@@ -95,6 +96,13 @@ def describe_bucket(cluster: Cluster, bucket: buckets.Bucket) -> status.Bucket:
         profile=str(bucket.profile),
         objects=bucket.objects,
         size_bytes=bucket.size,
+        versioning=settings.versioning
+        and ("on" if settings.versioning == "Enabled" else "suspended"),
+        old_versions=bucket.old_versions,
+        old_size_bytes=bucket.old_size,
+        keep_versions_days=bucket_history.keep_versions_days(settings),
+        lifecycle_rules=sum(rule.enabled for rule in settings.lifecycle),
+        lock=bucket_history.describe_lock(settings.lock),
         public=cluster.settings.allow_public_access and may_be_public(bucket.name, settings),
         quota_bytes=settings.quota_bytes,
         quota_used_bytes=None if settings.quota_bytes is None else bucket.size,

@@ -81,6 +81,12 @@ def timestamp(nanoseconds: int) -> str:
     return time.strftime("%Y-%m-%dT%H:%M:%S.000Z", time.gmtime(nanoseconds // 10**9))
 
 
+def precise_timestamp(nanoseconds: int) -> str:
+    """Rounded up to a microsecond, so that what happened then has happened by it."""
+    seconds, microseconds = divmod(-(-nanoseconds // 1000), 10**6)
+    return time.strftime(f"%Y-%m-%dT%H:%M:%S.{microseconds:06}Z", time.gmtime(seconds))
+
+
 def parse(body: bytes, root: str) -> Element:
     """Names lose their namespace. A DTD, and so any entity, is refused."""
     parser = DefusedXMLParser(target=_BoundedBuilder(), forbid_dtd=True)

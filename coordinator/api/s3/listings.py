@@ -15,6 +15,7 @@ from coordinator.api.s3.documents import (
     document,
     element,
     escape,
+    precise_timestamp,
     respond,
     timestamp,
 )
@@ -79,12 +80,14 @@ class _Listing:
 
     def versions(self, page: Page[VersionEntry], latest: set[bytes]) -> Markup:
         name, owner = quote if self._encoding else escape, self._call.owner()
+        # This is raidpoly's own. A restore tells apart versions of one second.
+        time_text = precise_timestamp if self._call.query.get("precise-times") else timestamp
 
         def describe(entry: VersionEntry) -> str:
             common = (
                 f"<Key>{name(entry.key)}</Key><VersionId>{version_text(entry.version)}</VersionId>"
                 f"<IsLatest>{'true' if entry.record_id in latest else 'false'}</IsLatest>"
-                f"<LastModified>{timestamp(entry.modified_ns)}</LastModified>{owner}"
+                f"<LastModified>{time_text(entry.modified_ns)}</LastModified>{owner}"
             )
             if entry.etag is None:
                 return f"<DeleteMarker>{common}</DeleteMarker>"

@@ -112,11 +112,8 @@ def newest_old(sql: Sql, bucket: str, key: str) -> Entry | None:
     return _one(sql, f"{_OF_KEY} {_NEWEST_FIRST} LIMIT 1", bucket, key.encode())
 
 
-def at(sql: Sql, bucket: str, key: str, moment_ns: int) -> Entry | None:
-    """The newest that had been written by then."""
-    current = _current(sql, bucket, key)
-    if current and current.modified_ns <= moment_ns:
-        return current
+def old_at(sql: Sql, bucket: str, key: str, moment_ns: int) -> Entry | None:
+    """The newest that had been written by then, the current object aside."""
     where = f"{_OF_KEY} AND modified_ns <= ? {_NEWEST_FIRST} LIMIT 1"
     return _one(sql, where, bucket, key.encode(), moment_ns)
 

@@ -4,7 +4,7 @@ import click
 from msgspec.structs import replace
 
 from raidpoly.cli.options import json_option, pass_admin
-from raidpoly.cli.output import Cell, echo, paint, print_json, print_table, size_text
+from raidpoly.cli.output import Cell, echo, object_text, paint, print_json, print_table, size_text
 from raidpoly.cli.simulate.faults import spell_out, targets_argument
 from raidpoly.client.admin import Admin
 from raidpoly.protocol.reports.simulate import WhatIf
@@ -72,7 +72,7 @@ def _show(report: WhatIf) -> None:
             [
                 Cell(found.fate, "red" if found.fate == "lost" else "yellow"),
                 size_text(found.size_bytes),
-                f"{found.bucket}/{found.key}",
+                object_text(found.bucket, found.key, found.version),
             ]
             for found in report.objects
         )

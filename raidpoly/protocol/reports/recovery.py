@@ -25,6 +25,7 @@ class RescuedObject(Struct, frozen=True, kw_only=True):
     modified_ns: int
     headers: dict[str, str]
     tags: dict[str, str]
+    version: str | None = None
 
 
 class SurveyReport(Struct, kw_only=True):
@@ -59,3 +60,9 @@ class RecoverReport(SurveyReport, kw_only=True):
 class RescueReport(SurveyReport, kw_only=True):
     renamed: list[Renamed] = []
     """Objects whose keys cannot be paths under the target."""
+    incomplete_histories: list[str] = []
+    """For a rescue of some moment: the buckets whose versions may not tell all, and why."""
+
+    @property
+    def whole(self) -> bool:
+        return super().whole and not self.incomplete_histories

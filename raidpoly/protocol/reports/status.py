@@ -46,6 +46,14 @@ class Node(Struct, frozen=True, kw_only=True):
     kernel: str | None
 
 
+class DefaultLock(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    """What each new version gets. With no mode, only those that a client locks are locked."""
+
+    mode: Literal["governance", "compliance"] | None = None
+    days: int = 0
+    years: int = 0
+
+
 class Bucket(Struct, frozen=True, kw_only=True):
     name: str
     profile: str
@@ -57,6 +65,14 @@ class Bucket(Struct, frozen=True, kw_only=True):
     quota_used_bytes: int | None = None
     """With old versions and unfinished uploads. None if there is no quota."""
     cors_origins: list[str] = []
+    versioning: Literal["on", "suspended"] | None = None
+    old_versions: int = 0
+    """Versions that are not current, and delete markers. `objects` counts neither."""
+    old_size_bytes: int = 0
+    keep_versions_days: int | None = None
+    lifecycle_rules: int = 0
+    """Those that are enabled, with the one behind `keep_versions_days`."""
+    lock: DefaultLock | None = None
 
 
 class Survives(Struct, frozen=True, kw_only=True):

@@ -58,8 +58,11 @@ def test_a_long_copy_keeps_its_connection_alive_and_still_reports_failure(
 ):
     monkeypatch.setattr(copies, "HEARTBEAT_SECONDS", 0.001)
     etag = s3.put_object(Bucket=bucket, Key="source", Body=noise(4 * MIB))["ETag"]
-    reply = served.request("PUT", f"/{bucket}/copy", {"x-amz-copy-source": f"{bucket}/source"})
+    # A new checksum has the bytes copied.
+    headers = {"x-amz-copy-source": f"{bucket}/source", "x-amz-checksum-algorithm": "SHA1"}
+    reply = served.request("PUT", f"/{bucket}/copy", headers)
     assert b"?>\n " in reply.body and ElementTree.fromstring(reply.body).findtext("{*}ETag") == etag
     copy = {"Bucket": bucket, "Key": "copy", "CopySource": f"{bucket}/source"}
+    copy["ChecksumAlgorithm"] = "SHA1"
     assert s3.copy_object(**copy)["CopyObjectResult"]["ETag"] == etag
     assert refusal(s3.copy_object, **copy, IfNoneMatch="*")[1] == "PreconditionFailed"

@@ -3,10 +3,7 @@ import pytest
 from tests.s3 import refusal
 
 SUB_RESOURCES = [
-    "versioning",
     "website",
-    "retention",
-    "legal-hold",
     "encryption",
     "logging",
     "novel",
@@ -30,9 +27,7 @@ def test_an_unknown_sub_resource_never_falls_through(served, s3, bucket, method)
     [
         "x-amz-server-side-encryption: AES256",
         "x-amz-server-side-encryption-customer-algorithm: AES256",
-        "x-amz-object-lock-mode: COMPLIANCE",
-        "x-amz-object-lock-legal-hold: ON",
-        "x-amz-bucket-object-lock-enabled: true",
+        "x-amz-object-lock-novel: ON",
         "x-amz-acl: log-delivery-write",
         "x-amz-grant-read: id=someone",
         "x-amz-storage-class: GLACIER",
