@@ -1,6 +1,8 @@
 """SQLite files in which every page that is read has been verified, by SQLite's own `cksumvfs`."""
 
+import contextlib
 import functools
+import os
 from pathlib import Path
 
 import apsw
@@ -30,6 +32,13 @@ def connect_checked(path: Path) -> apsw.Connection:
         db.close()
         raise
     return db
+
+
+def require_whole_pages(db: apsw.Connection) -> None:
+    """Call before writing: a page that was cut short since would be given a good checksum."""
+    with contextlib.suppress(FileNotFoundError):
+        if db.filename and os.stat(db.filename).st_size % _PAGE_BYTES:
+            raise apsw.CorruptError("its length is wrong")
 
 
 @functools.cache

@@ -10,7 +10,7 @@ from typing import Any
 
 import apsw
 
-from nodes.disk.checked_sqlite import connect_checked
+from nodes.disk.checked_sqlite import connect_checked, require_whole_pages
 from raidpoly.shards.log_file import INDEX, LOG, PREAMBLE, Entry
 
 log = logging.getLogger(__name__)
@@ -174,6 +174,7 @@ class LogIndex:
     def _write_changes(self) -> None:
         if not self._shards and not self._files:
             return
+        require_whole_pages(self._db)
         with self._db as db:
             shards, files = sorted(self._shards.items()), self._files.items()
             db.executemany("DELETE FROM shards WHERE name = ?", [(n,) for n, e in shards if not e])

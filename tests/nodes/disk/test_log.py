@@ -145,6 +145,17 @@ def test_no_damage_to_the_index_makes_a_shard_absent(root, tmp_path):
         store(root, {})
 
 
+def test_an_index_that_is_cut_while_open_is_not_saved_over(root):
+    store(root, {NAMES[0]: b"first"})
+    index = root / "log" / log_index.INDEX
+    with opened(root) as disk:
+        disk.write_small([(NAMES[1], b"second")], [Mark(WRITER, 8)])
+        os.truncate(index, index.stat().st_size - 385)
+    with opened(root) as disk:
+        assert held(disk) == {NAMES[0]: b"first", NAMES[1]: b"second"}
+        assert disk.marks() == [Mark(WRITER, 8)]
+
+
 def test_no_damage_revives_a_deleted_shard(root):
     store(root, {NAMES[0]: b"first"})
     store(root, {NAMES[0]: b"rewritten", NAMES[1]: b"kept"})
