@@ -1,9 +1,11 @@
+import asyncio
 import gc
 import os
 import signal
 import tempfile
 
 import pytest
+import uvloop
 
 from raidpoly.start_up import spare_needless_collections
 from tests.memory import scratch_in_memory
@@ -53,6 +55,12 @@ def pytest_collection_modifyitems(items):
         return next((at for at, part in enumerate(LONGEST) if part in file), len(LONGEST))
 
     items.sort(key=rank)
+
+
+def pytest_asyncio_loop_factories(item):
+    """The services run on uvloop, which is also quicker. The library runs on its caller's loop."""
+    is_library = item.nodeid.startswith("tests/raidpoly/")
+    return {"loop": asyncio.new_event_loop if is_library else uvloop.new_event_loop}
 
 
 @pytest.fixture(scope="module", autouse=True)

@@ -16,6 +16,7 @@ from typing import NamedTuple
 from urllib.parse import urlsplit
 
 import pytest
+import uvloop
 
 from raidpoly.protocol import signing
 from tests.rig import ACCESS_KEY, SECRET_KEY, Rig
@@ -126,7 +127,7 @@ class Served:
 
 @contextlib.contextmanager
 def serving(root, disks=6, **settings):
-    loop = asyncio.new_event_loop()
+    loop = uvloop.new_event_loop()
     thread = threading.Thread(target=loop.run_forever, daemon=True)
     thread.start()
     served = Served(Rig(root, **settings), loop)
