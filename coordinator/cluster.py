@@ -25,6 +25,7 @@ from coordinator.upkeep.membership.members_record import MembersRecorder
 from coordinator.upkeep.membership.operations import MembershipChanges
 from coordinator.upkeep.membership.progress import ChangeWatcher
 from coordinator.upkeep.repair.collector import Collector
+from coordinator.upkeep.repair.encrypter import Encrypter
 from coordinator.upkeep.repair.rebalancer import Rebalancer
 from coordinator.upkeep.repair.recoder import Recoder
 from coordinator.upkeep.repair.reconciler import Reconciler
@@ -48,6 +49,7 @@ class Cluster:
     reconciler: Reconciler
     rebalancer: Rebalancer
     recoder: Recoder
+    encrypter: Encrypter
     collector: Collector
     expirer: Expirer
     restorer: Restorer
@@ -79,7 +81,9 @@ async def open_cluster(settings: Settings, clock: Clock | None = None) -> AsyncI
     tls = client_context(settings)
     async with contextlib.AsyncExitStack() as stack:
         database = open_database(settings.catalog)
-        catalog = await Catalog.open(database, settings.cluster_id, settings.lease_seconds, clock)
+        catalog = await Catalog.open(
+            database, settings.cluster_id, settings.lease_seconds, clock, settings.key_file
+        )
         stack.push_async_callback(catalog.close)
         await relocation.follow_own_home(catalog)
         pool = Pool(catalog, lambda url: Peer(url, signer, tls))
@@ -87,6 +91,7 @@ async def open_cluster(settings: Settings, clock: Clock | None = None) -> AsyncI
         stack.push_async_callback(_save_histories_at_close, pool)
         connect_trust(catalog, pool)
         store = Store(catalog, pool, profile, settings.segment_bytes)
+        await store.keys.prepare(encrypt=settings.encrypt)
         cluster = _assemble(settings, signer, store)
         stack.push_async_callback(cluster.jobs.stop)
         stack.push_async_callback(cluster.background.stop)
@@ -116,6 +121,7 @@ def _assemble(settings: Settings, signer: Signer, store: Store) -> Cluster:
         reconciler=reconciler,
         rebalancer=rebalancer,
         recoder=recoder,
+        encrypter=Encrypter(store, reconciler),
         collector=Collector(
             store, throttle, settings.garbage_delay_seconds, settings.upload_expiry_seconds
         ),
@@ -157,9 +163,11 @@ def _schedule(cluster: Cluster) -> None:
     every(interval, "disk history", cluster.pool.save_histories)
     every(5 * interval, "usage", cluster.pool.follow_usage)
     every(interval / 8, "cluster record", cluster.members_recorder.follow, leased=True)
+    every(interval, "key", cluster.store.keys.background_pass, leased=True)
     every(interval, "repair", cluster.reconciler.background_pass, leased=True)
     every(interval, "rebalance", cluster.rebalancer.background_pass, leased=True)
     every(interval, "recode", cluster.recoder.background_pass, leased=True)
+    every(interval, "encryption", cluster.encrypter.background_pass, leased=True)
     every(interval, "garbage collection", cluster.collector.run_once, leased=True)
     every(interval, "lifecycle", cluster.expirer.background_pass, leased=True)
     every(interval, "restores", cluster.restorer.resume_orphans, leased=True)

@@ -44,6 +44,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--catalog", help=_CATALOG_HELP)
     parser.add_argument("--profile", metavar="K+M", help="for new buckets (default: 4+2)")
+    parser.add_argument("--key-file", metavar="FILE", help="the file that wraps the cluster's key")
     add_service_flags(parser)
     commands = parser.add_subparsers(dest="command", metavar="[COMMAND]")
     commands.add_parser("secrets", help="Print the id, secrets and admin key for a new cluster.")

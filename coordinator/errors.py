@@ -88,6 +88,15 @@ class TooFewDisksError(UnavailableError):
         )
 
 
+class ThresholdTooHighError(UnavailableError):
+    def __init__(self, k: int) -> None:
+        super().__init__(
+            f"With this profile any {k} disks must give the key back, and the disks have yet to "
+            "take such shares. See `raidpoly encryption status`, and try again."
+        )
+        self.k = k
+
+
 class CatalogUnavailableError(UnavailableError):
     """A write that ends this way may or may not have been committed."""
 

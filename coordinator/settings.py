@@ -32,6 +32,10 @@ class Settings(ServiceSettings, frozen=True, kw_only=True):
     port: Port = 9440
     profile: Annotated[str, Meta(extra={"check": Profile.parse})] = str(DEFAULT_PROFILE)
     """For new buckets."""
+    key_file: str = ""
+    """The file that wraps the cluster's key. A new cluster that has one keeps no shares."""
+    encrypt: bool = True
+    """Whether a new cluster is encrypted. It has no effect on one that exists."""
     segment_bytes: Annotated[int, Meta(gt=0, le=MAX_SEGMENT_BYTES)] = MAX_SEGMENT_BYTES
     lease_seconds: Period = 15.0
     """How long a silent coordinator keeps its jobs."""

@@ -13,6 +13,7 @@ from coordinator.catalog.format.migration import migrate_when_unused
 from coordinator.catalog.transactions import trust
 from coordinator.catalog.transactions.clock import Clock
 from coordinator.catalog.transactions.database import Database, Sql, T
+from coordinator.catalog.transactions.keyring import KeyOpener, Keyring
 from coordinator.catalog.transactions.transaction import Transaction, Writer
 from coordinator.catalog.transactions.trust import Distrust
 from coordinator.catalog.upkeep import jobs, writers
@@ -20,6 +21,7 @@ from coordinator.errors import CatalogDamagedError, CatalogUnavailableError, Una
 from raidpoly.errors import RaidpolyError
 from raidpoly.filesystem.ballast import BALLAST_BYTES
 from raidpoly.protocol.messages import Mark
+from raidpoly.shards.keys.cluster_key import ClusterKey
 
 log = logging.getLogger(__name__)
 
@@ -54,6 +56,9 @@ class Catalog:
         self.clock = clock
         self.lease_seconds = lease_seconds
         self.writer = Writer()
+        self.key_opener = KeyOpener()
+        self.keyring = Keyring()
+        """As of this coordinator's last commit. Within a commit, `tx.keyring` counts."""
         self.distrust: Distrust | None = None
         """Why nothing may be served, acknowledged or deleted until a recovery."""
         self.on_trust_change: Callable[[], None] = lambda: None
@@ -73,10 +78,16 @@ class Catalog:
 
     @classmethod
     async def open(
-        cls, database: Database, cluster: str, lease_seconds: float, clock: Clock | None = None
+        cls,
+        database: Database,
+        cluster: str,
+        lease_seconds: float,
+        clock: Clock | None = None,
+        key_file: str = "",
     ) -> "Catalog":
         """A damaged or outdated catalog opens too, distrusted, so that it can be recovered."""
         catalog = cls(database, cluster, lease_seconds, clock or Clock())
+        catalog.key_opener.key_file = key_file
         try:
             with contextlib.suppress(CatalogDamagedError):
                 await catalog._guarded(catalog._check_at_start())
@@ -117,6 +128,12 @@ class Catalog:
         await self._guarded(self.database.examine(consistency.check))
         if (seconds := time.monotonic() - started) > SLOW_VERIFICATION_SECONDS:
             self._verified_until = started + RECENT_VERIFICATIONS * seconds
+
+    async def key(self) -> ClusterKey:
+        """For data that is known to be encrypted, perhaps just now and by another coordinator."""
+        if self.keyring.key is None:
+            await self.write(lambda _: None)
+        return self.keyring.require_key()
 
     def require_room(self, *, to_delete: bool = False) -> None:
         needed_bytes = ROOM_FOR_DELETES_BYTES if to_delete else ROOM_FOR_WRITES_BYTES
@@ -294,7 +311,7 @@ class Catalog:
         except _ServerChangedError:
             await self._check_server()
             return await self._transact(group)
-        self._registered = True
+        self._registered, self.keyring = True, tx.keyring
         if tx.distrust or not self._unsaved:
             self._unsaved = None
             self._believe(tx.distrust)
@@ -328,7 +345,9 @@ class Catalog:
             raise _ServerChangedError
         if unsaved := self._unsaved:
             trust.save(sql, trust.load(sql) or unsaved)
-        tx = writers.begin(sql, self.writer, self.clock, may_register=not self._registered)
+        tx = writers.begin(
+            sql, self.writer, self.clock, self.key_opener, may_register=not self._registered
+        )
         if tx is None:
             if not writers.has_kept(sql, [Mark(self.writer.id, self.writer.committed_sequence)]):
                 self._unsaved = trust.LOST_COMMITS

@@ -1,11 +1,15 @@
 """Streams an upload's bytes into segments."""
 
-from collections.abc import AsyncIterable
+import contextlib
+from collections.abc import AsyncIterable, AsyncIterator
+
+from blake3 import blake3
 
 from coordinator.catalog.catalog import Catalog
 from coordinator.catalog.storage import garbage, segments
 from coordinator.catalog.storage.segments import Segment
 from coordinator.catalog.transactions.transaction import Transaction
+from coordinator.objects.reading import Readers
 from coordinator.pool.pool import Pool
 from coordinator.pool.segment_writer import Observer, SegmentWriter
 from coordinator.pool.write_targets import write_targets_of
@@ -14,6 +18,7 @@ from raidpoly.codec import Buffer
 from raidpoly.shards.encoder import in_stripes
 from raidpoly.shards.geometry import payload_bytes, stripe_bytes
 from raidpoly.shards.profile import Profile
+from raidpoly.shards.reader import UnreadableError
 from raidpoly.shards.records import Extent
 
 
@@ -26,6 +31,7 @@ class Content:
         self.bucket = bucket
         self.key = key
         self.segments: list[Segment] = []
+        self.extents: list[Extent] = []
         self.size = 0
         self.committed = False
         self._catalog = catalog
@@ -34,47 +40,79 @@ class Content:
         self._profile = profile
         self._begun: dict[bytes, Layout] = {}
 
-    @property
-    def extents(self) -> list[Extent]:
-        return [segment.extent for segment in self.segments]
-
     async def receive(
         self, chunks: AsyncIterable[Buffer], observe: Observer | None, segment_bytes: int
     ) -> None:
-        profile, full = self._profile, stripe_bytes(self._profile)
+        full = stripe_bytes(self._profile)
         limit = max(1, segment_bytes // full) * full
         stripes = in_stripes(chunks, full)
-        async for first in stripes:
-            expected = payload_bytes(profile, limit if len(first) == full else len(first))
-            layout = self._pool.place(profile, expected)
-            links, absent = write_targets_of(self._pool, layout, profile.write_quorum)
-            segment = self._writer.new_segment()
-            self._begun[segment] = layout
-            with SegmentWriter(
-                segment=segment,
-                profile=profile,
-                targets=links,
-                needed=profile.write_quorum,
-                absent=absent,
-                observe=observe,
-            ) as writer:
-                await writer.add(first)
-                del first
-                while writer.encoder.size < limit and (stripe := await anext(stripes, None)):
-                    await writer.add(stripe)
-                stored = await writer.finish()
-            seal = writer.encoder.seal()
-            self.segments.append(Segment(seal, layout.holding_only(stored), self.bucket, self.key))
-            self.size += seal.size
+        while written := await self._write_segment(stripes, observe, limit):
+            self.segments.append(written[0])
+            self.extents.append(written[1])
+            self.size += written[1].size
+
+    async def encrypt_the_plain(self, readers: Readers) -> None:
+        for number, extent in enumerate(self.extents):
+            if not extent.is_encrypted:
+                copy = await self._encrypted_copy(readers, self.segments[number])
+                self.segments[number], self.extents[number] = copy
+
+    async def add_encrypted(self, readers: Readers, plain: Segment) -> None:
+        """Add a segment that holds the same bytes as that one."""
+        segment, extent = await self._encrypted_copy(readers, plain)
+        self.segments.append(segment)
+        self.extents.append(extent)
+
+    async def _encrypted_copy(self, readers: Readers, plain: Segment) -> tuple[Segment, Extent]:
+        size, digest = plain.seal.size, blake3()
+        async with contextlib.aclosing(readers.reader(plain).read(0, size)) as chunks:
+            stripes = in_stripes(chunks, stripe_bytes(self._profile))
+            copy = await self._write_segment(stripes, digest.update, size)
+        # The plain one is about to be given up.
+        if not copy or not copy[1].is_encrypted or digest.digest() != plain.seal.digest:
+            raise UnreadableError(f"segment {plain.id.hex()} does not match its upload's digests")
+        return copy
+
+    async def _write_segment(
+        self, stripes: AsyncIterator[Buffer], observe: Observer | None, limit: int
+    ) -> tuple[Segment, Extent] | None:
+        """None if there are no more stripes."""
+        if (first := await anext(stripes, None)) is None:
+            return None
+        profile, key = self._profile, self._catalog.keyring.key_for_writes()
+        is_full = len(first) == stripe_bytes(profile)
+        layout = self._pool.place(profile, payload_bytes(profile, limit if is_full else len(first)))
+        links, absent = write_targets_of(self._pool, layout, profile.write_quorum)
+        segment = self._writer.new_segment()
+        self._begun[segment] = layout
+        with SegmentWriter(
+            segment=segment,
+            profile=profile,
+            targets=links,
+            needed=profile.write_quorum,
+            absent=absent,
+            observe=observe,
+            encrypt=key.stream(segment).update if key else None,
+        ) as writer:
+            await writer.add(first)
+            del first
+            while writer.encoder.size < limit and (stripe := await anext(stripes, None)):
+                await writer.add(stripe)
+            stored = await writer.finish()
+        seal = writer.encoder.seal()
+        extent = Extent(segment, seal.size, seal.digest, seal.root if key else None)
+        return Segment(seal, layout.holding_only(stored), self.bucket, self.key), extent
 
     async def release(self) -> None:
         """Make garbage of whatever was not committed."""
-        if self._begun and not self.committed and not self._catalog.distrust:
+        unused = len(self._begun) - (len(self.segments) if self.committed else 0)
+        if unused and not self._catalog.distrust:
             await self._catalog.write(self._abandon)
         self._writer.uploading.difference_update(self._begun)
 
     def _abandon(self, tx: Transaction) -> None:
+        kept = {segment.id for segment in self.segments} if self.committed else set()
         for segment, layout in self._begun.items():
             # A commit that ended in an error may have gone through all the same.
-            if not segments.get(tx.sql, segment):
+            if segment not in kept and not segments.get(tx.sql, segment):
                 garbage.add(tx, segments.shards_of(segment, layout))

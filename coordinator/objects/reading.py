@@ -33,6 +33,7 @@ class Piece(NamedTuple):
     segment: Segment
     start: int
     end: int
+    is_encrypted: bool
 
 
 class Selection(NamedTuple):
@@ -51,7 +52,8 @@ def select(
     for extent in record.extents:
         if max(start, base) < min(end, base + extent.size):
             segment = segments.named_by(sql, extent)
-            pieces.append(Piece(segment, max(start - base, 0), min(end - base, extent.size)))
+            span = max(start - base, 0), min(end - base, extent.size)
+            pieces.append(Piece(segment, *span, extent.is_encrypted))
         base += extent.size
     return Selection(record, start, end, pieces)
 
@@ -100,15 +102,17 @@ class Readers:
     async def stream(self, pieces: list[Piece]) -> AsyncGenerator[Buffer, None]:
         self._active += 1
         try:
-            for number, (segment, start, end) in enumerate(pieces):
+            for number, (segment, start, end, is_encrypted) in enumerate(pieces):
                 if number:
                     # It may have moved since the read began. If deleted, it is still where it was.
                     current = await self._catalog.read(segments.get, segment.id)
                     segment = current or segment
                 reader = self.reader(segment)
+                key = await self._catalog.key() if is_encrypted else None
+                cipher = key.stream(segment.id, start) if key else None
                 async with contextlib.aclosing(reader.read(start, end, self._window)) as chunks:
                     async for chunk in chunks:
-                        yield chunk
+                        yield cipher.update(chunk) if cipher else chunk
                 self._remember_table(reader)
         finally:
             self._active -= 1

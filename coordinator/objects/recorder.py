@@ -12,7 +12,8 @@ from coordinator.catalog.catalog import Catalog
 from coordinator.catalog.storage import segments
 from coordinator.catalog.storage.records import Outbox, Outgoing
 from coordinator.catalog.transactions.transaction import Transaction, Writer
-from coordinator.errors import CatalogUnavailableError, TooFewDisksError
+from coordinator.errors import CatalogUnavailableError, ThresholdTooHighError, TooFewDisksError
+from coordinator.objects.key_keeper import KeyKeeper
 from coordinator.pool.answers import Answers
 from coordinator.pool.pool import OUTDATED, Pool
 from coordinator.pool.quorum import wait_for_quorum
@@ -27,12 +28,20 @@ TYPICAL_RECORD_BYTES = 256
 
 
 class Recorder:
-    def __init__(self, catalog: Catalog, pool: Pool) -> None:
+    def __init__(self, catalog: Catalog, pool: Pool, keys: KeyKeeper) -> None:
+        self._keys = keys
         self._catalog = catalog
         self._pool = pool
         self._doubtful: list[tuple[Writer, bytes]] = []
 
     async def commit(self, change: Callable[[Transaction, Outbox], T]) -> T:
+        try:
+            return await self._commit(change)
+        except ThresholdTooHighError as refusal:
+            await self._keys.lower_threshold(refusal.k)
+        return await self._commit(change)
+
+    async def _commit(self, change: Callable[[Transaction, Outbox], T]) -> T:
         self._pool.require_current_catalog()
         outbox = Outbox(self._place)
         committing = self._catalog.write(change, outbox)

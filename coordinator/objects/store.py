@@ -22,6 +22,7 @@ from coordinator.catalog.transactions.transaction import Transaction
 from coordinator.catalog.upkeep import losses
 from coordinator.errors import CatalogUnavailableError, RefusedError
 from coordinator.objects.content import Content
+from coordinator.objects.key_keeper import KeyKeeper
 from coordinator.objects.reading import ChooseRange, Readers, select
 from coordinator.objects.recorder import Recorder
 from coordinator.pool.pool import Pool
@@ -59,7 +60,8 @@ class Store:
         self.catalog = catalog
         self.pool = pool
         self.default_profile = profile
-        self.recorder = Recorder(catalog, pool)
+        self.keys = KeyKeeper(catalog, pool, profile)
+        self.recorder = Recorder(catalog, pool, self.keys)
         self.readers = Readers(catalog, pool)
         self.transfers = 0
         """Counts reads and writes as they begin and end, so that background work can yield."""
@@ -110,6 +112,8 @@ class Store:
         self._count_transfer(+1)
         try:
             await content.receive(chunks, observe, self._segment_bytes)
+            if self.catalog.keyring.encrypts:  # Perhaps only since this upload began.
+                await content.encrypt_the_plain(self.readers)
             yield content
         finally:
             self._count_transfer(-1)

@@ -26,6 +26,7 @@ from raidpoly.protocol.messages import (
 )
 from raidpoly.protocol.peer import Peer
 from raidpoly.shards.fetching import ShardUnavailableError
+from raidpoly.shards.keys.disk_key import DiskKey, Stamp
 from raidpoly.shards.names import is_record
 
 R = TypeVar("R")
@@ -104,6 +105,12 @@ class DiskLink:
         """Why some deleted shards are still on it."""
         self.problem: str | None = "not contacted yet"
         self.offline_since = time.monotonic()
+        self.key_stamp: Stamp | None = None
+        self.key_puts = 0
+        self.key_problem = ""
+        """Why it did not take its part of the key."""
+        self.lacks_key = False
+        """If so, it takes no shards."""
         self.slow_probes = 0
         self.sound = False
         """Online, a member, and neither lagging nor full. The pool keeps this up to date."""
@@ -186,7 +193,7 @@ class DiskLink:
             full=self.full,
             stored_bytes=self.stored_bytes,
             free_bytes=-(-self.status.free_bytes // self.sharers) if self.status else 0,
-            read_only=self.read_only,
+            read_only=self.read_only or self.lacks_key,
             failing=self.condition is Condition.FAILING,
             behind=self.history.setbacks > 0,
             device=self.status.device if self.status else "",
@@ -194,6 +201,7 @@ class DiskLink:
 
     def describe(self, problem: str | None = None) -> str:
         problem = problem or self.problem or (self.condition.value if self.full else None)
+        problem = problem or ("it lacks its part of the key" if self.lacks_key else None)
         place = f"disk {self.id} ({self.row.path} on node {self.row.node})"
         return f"{place}: {problem}" if problem else place
 
@@ -216,6 +224,12 @@ class DiskLink:
     ) -> R:
         path = f"/v1/disks/{self.id}/{verb}"
         return await self.peer.call(path, message, kind, timeout_seconds)
+
+    async def key(self) -> DiskKey | None:
+        try:
+            return (await self.call("getkey", messages.Empty(), messages.HeldKey)).key
+        except NodeError:
+            return None
 
     async def pages(self) -> AsyncIterator[list[bytes]]:
         """The names of its shards, a page at a time. Raises at the end if any may be missing."""

@@ -17,6 +17,7 @@ from coordinator.catalog.transactions.transaction import Transaction
 from coordinator.catalog.upkeep import writers
 from coordinator.errors import UnavailableError
 from coordinator.pool.copies import why_not_moved
+from coordinator.pool.key_holders import KeyHolders
 from coordinator.pool.link import DiskLink, NodeLink
 from coordinator.topology.disks import Disks, Membership
 from coordinator.topology.layout import Layout, LayoutCount, stored_bytes
@@ -53,6 +54,7 @@ class Pool:
         self.read_seconds: dict[int, float] = {}
         """Typical time of a read, by the bit length of its size."""
         self._catalog = catalog
+        self.keys = KeyHolders(catalog, self._changed)
         self.connect = connect
         self._placer = Placer()
         self._placer_lock = threading.Lock()  # Records are placed inside transactions.
@@ -108,6 +110,7 @@ class Pool:
                 link.row, link.node = row, self.nodes.get(row.node)
                 link.history = histories.get(row.id, link.history)
                 link.seen = link.seen or link.history.position
+                self.keys.judge(link)
                 if link.node is None:
                     link.go_offline("its node has not been seen")
                 self.disks[row.id] = link
@@ -216,6 +219,7 @@ class Pool:
     async def _poll(self, node: NodeLink) -> None:
         # Writes that are answered while the status is on its way may be newer than it.
         seen = {link.id: link.seen for link in self.disks.values() if link.node is node}
+        key_puts = {link.id: link.key_puts for link in self.disks.values() if link.node is node}
         try:
             status = await node.call("status", Empty(), messages.NodeStatus, POLL_TIMEOUT_SECONDS)
             if status.node != node.name:
@@ -244,7 +248,7 @@ class Pool:
         paths = {report.path for report in working.values()}
         node.refusals = {path: why for path, why in node.refusals.items() if path in paths}
         for disk, report in working.items():
-            await self._admit(node, disk, report, seen)
+            await self._admit(node, disk, report, seen, key_puts.get(disk, 0))
         for report in reports:
             if report.lost_its_id:
                 await self._identify(node, report.path)
@@ -268,7 +272,12 @@ class Pool:
             node.poll_now.set()
 
     async def _admit(
-        self, node: NodeLink, disk: str, report: DiskStatus, seen: Mapping[str, Position | None]
+        self,
+        node: NodeLink,
+        disk: str,
+        report: DiskStatus,
+        seen: Mapping[str, Position | None],
+        key_puts: int,
     ) -> None:
         link = self.disks.get(disk)
         if link and (refusal := why_not_moved(link, node, report)):
@@ -288,14 +297,19 @@ class Pool:
             await self.sync()
             link = self.disks[disk]
         await self._follow_progress(link, report, seen.get(disk, link.seen))
-        before = link.online, link.lagging, link.condition
+        before = link.online, link.lagging, link.condition, link.lacks_key
+        if link.key_puts == key_puts:
+            link.key_stamp = report.key
+        self.keys.judge(link)
         link.status = link.report = report
         link.slow_probes = link.slow_probes + 1 if self._lags(report) else 0
         if link.slow_probes == 1:
             node.poll_now.set()
         if not link.online or disk in self.outdated_by or disk in self._unchecked:
             await self._compare_marks(link)
-        if before != (link.online, link.lagging, link.condition):
+        else:
+            await self._supply_key(link)
+        if before != (link.online, link.lagging, link.condition, link.lacks_key):
             self._changed()
             if link.online and link.cause:
                 log.warning("%s", link.describe(f"{link.condition}: {link.cause}"))
@@ -324,6 +338,15 @@ class Pool:
         probes = [d.status.probe_seconds for d in self.disks.values() if d.status and d.online]
         return report.probe_seconds > 10 * statistics.median_low(probes or [0.0])
 
+    async def _supply_key(self, link: DiskLink) -> None:
+        """A catalog that is behind the disks may have another key than theirs."""
+        if not link.lacks_key or self.outdated_by:
+            return
+        if link.node and link.node.status and link.node.status.format < 2:
+            await self.keys.stay_plain_if_new(link.node.name)
+            await self.sync()
+        await self.keys.supply([link])
+
     async def _compare_marks(self, link: DiskLink) -> None:
         """No disk is used before it has shown that it holds nothing newer than the catalog."""
         try:
@@ -337,6 +360,7 @@ class Pool:
             self.outdated_by.add(link.id)
             log.error("disk %s is ahead of the catalog. Run: raidpoly recover", link.id)
         self._unchecked.discard(link.id)
+        await self._supply_key(link)
         if not link.online:
             link.problem = None
             link.forgive()

@@ -21,7 +21,7 @@ from raidpoly.shards.profile import Profile
 # Below this, handing a stripe to a thread costs more than hashing and encoding it.
 INLINE_BYTES = 64 << 10
 
-Observer = Callable[[Buffer], None]
+Observer = Callable[[Buffer], object]
 """Sees each stripe's content in order, perhaps on another thread."""
 
 
@@ -78,12 +78,14 @@ class SegmentWriter:
         needed: int,
         absent: Sequence[str] = (),
         observe: Observer | None = None,
+        encrypt: Callable[[Buffer], bytes] | None = None,
     ) -> None:
         self.encoder = SegmentEncoder(segment, profile)
         self._targets = dict(targets)
         self._needed = needed
         self._absent = list(absent)
         self._observe = observe
+        self._encrypt = encrypt
         self._streams: dict[int, _Stream] = {}
         self._small: Sequence[Buffer] = ()
         self._require_enough()
@@ -131,7 +133,7 @@ class SegmentWriter:
     def _encode(self, stripe: Buffer) -> Sequence[Buffer]:
         if self._observe:
             self._observe(stripe)
-        return self.encoder.add(stripe)
+        return self.encoder.add(self._encrypt(stripe) if self._encrypt else stripe)
 
     async def _open(self, index: int) -> None:
         link = self._targets[index]

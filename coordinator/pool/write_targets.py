@@ -25,7 +25,9 @@ def write_targets_of(pool: Pool, layout: Layout, needed: int) -> WriteTargets:
             links[index] = link
         elif link is None or link.row.membership is Membership.REMOVED:
             absent.append(f"disk {disk}: removed")
-        elif not link.online or link.read_only or (link.full and not layout.record):
+        elif (
+            not link.online or link.read_only or link.lacks_key or (link.full and not layout.record)
+        ):
             absent.append(link.describe())
         elif link.lagging:
             lagging.append((index, link))

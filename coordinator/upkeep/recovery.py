@@ -6,6 +6,7 @@ from collections.abc import AsyncIterator, Collection
 
 from blake3 import blake3
 
+from coordinator.catalog.access import encryption
 from coordinator.catalog.namespace import buckets
 from coordinator.catalog.storage import garbage, segments
 from coordinator.catalog.storage.records import Outbox
@@ -18,11 +19,16 @@ from coordinator.objects.store import Store
 from coordinator.pool.catalog_trust import marks_of
 from coordinator.topology.disks import Membership
 from coordinator.topology.layout import Layout
-from coordinator.upkeep.audit.catalog_comparison import unknown_to_catalog, unknown_to_disks
+from coordinator.upkeep.audit.catalog_comparison import (
+    key_sources,
+    unknown_to_catalog,
+    unknown_to_disks,
+)
 from raidpoly.batching import batched
-from raidpoly.protocol.messages import CorrectId, Empty, NodeError
+from raidpoly.protocol.messages import Attach, CorrectId, DiskStatus, Empty, NodeError
 from raidpoly.protocol.reports.recovery import RecoverReport, Unsaved
 from raidpoly.recovery.encodings import Encoding, encodings_of
+from raidpoly.recovery.key_search import KeySources
 from raidpoly.recovery.survey import Current, Survey
 from raidpoly.shards.encoder import UNKNOWN_ROOT, Seal, encode_segment
 from raidpoly.shards.marker import is_misspelt
@@ -35,7 +41,7 @@ BATCH_SEGMENTS = 64
 MAX_LISTED = 10_000
 
 
-async def recover(store: Store, report: RecoverReport) -> None:
+async def recover(store: Store, report: RecoverReport, file_secret: bytes | None = None) -> None:
     pool, catalog = store.pool, store.catalog
     if pool.recovering:
         raise RefusedError("A recovery is running already. Wait for it to end.")
@@ -48,11 +54,12 @@ async def recover(store: Store, report: RecoverReport) -> None:
         await pool.refresh()
         if not any(link.online for link in pool.disks.values()):
             raise UnavailableError("No disk is online. Start the nodes, and recover again.")
-        report.needed = await _is_known_to_be_needed(store) or await _disagrees(store, report)
+        keys = key_sources(catalog, file_secret)
+        report.needed = await _is_known_to_be_needed(store) or await _disagrees(store, report, keys)
         if report.needed:
             await catalog.let_other_leases_expire()
             await catalog.write(rebuild.require_sole_coordinator)
-            await _rebuild(store, report)
+            await _rebuild(store, report, keys)
             await pool.refresh()
             await pool.recount()
     finally:
@@ -65,7 +72,7 @@ async def discard_strays(store: Store) -> None:
     if not await catalog.read(garbage.any_kept):
         return
     await store.pool.refresh()
-    if await _disagrees(store, report) or not report.conclusive:
+    if await _disagrees(store, report, key_sources(catalog)) or not report.conclusive:
         raise RefusedError(
             "No strays were discarded, because they may belong to objects that the catalog lacks. "
             "Bring missing disks back or remove them, and run: raidpoly recover"
@@ -85,10 +92,10 @@ async def _is_known_to_be_needed(store: Store) -> bool:
     )
 
 
-async def _disagrees(store: Store, report: RecoverReport) -> bool:
+async def _disagrees(store: Store, report: RecoverReport, keys: KeySources) -> bool:
     """Whether the disks know better. A rebuild would lose what only the catalog has."""
     written = await store.catalog.read(audit_scope.written_so_far)
-    async with _surveyed(store, report) as survey:
+    async with _surveyed(store, report, keys) as survey:
         async for _ in unknown_to_catalog(store, survey, Scope()):
             return True
         async for item in unknown_to_disks(store, survey, Scope(), written):
@@ -99,15 +106,16 @@ async def _disagrees(store: Store, report: RecoverReport) -> bool:
     return False
 
 
-async def _rebuild(store: Store, report: RecoverReport) -> None:
+async def _rebuild(store: Store, report: RecoverReport, keys: KeySources) -> None:
     catalog = store.catalog
     distrust = catalog.distrust
     await catalog.stop_serving()
-    async with _surveyed(store, report) as survey:
-        if not (corrected := await _correct_misspelt_disks(store, survey)):
+    async with _surveyed(store, report, keys) as survey:
+        corrected = await _correct_misspelt_disks(store, survey)
+        if not (corrected := await _serve_added_directories(store, survey) or corrected):
             await _Rebuild(store, survey, report).run()
     if corrected:
-        async with _surveyed(store, report) as survey:
+        async with _surveyed(store, report, keys) as survey:
             await _Rebuild(store, survey, report).run()
     if distrust and distrust.kept_file:
         report.warnings.append(f"The old catalog is kept as {distrust.kept_file}.")
@@ -135,14 +143,28 @@ async def _correct_misspelt_disks(store: Store, survey: Survey) -> bool:
     return bool(corrected)
 
 
+async def _serve_added_directories(store: Store, survey: Survey) -> bool:
+    """A node that started while the catalog was lost was not reminded of them."""
+    is_any_new = False
+    for name, path in survey.cluster.added_directories if survey.cluster else []:
+        node = store.pool.nodes.get(name)
+        if node and node.status and all(disk.path != path for disk in node.status.disks):
+            with contextlib.suppress(NodeError):
+                await node.call("attach", Attach(path), DiskStatus)
+                is_any_new = True
+    if is_any_new:
+        await store.pool.refresh()
+    return is_any_new
+
+
 @contextlib.asynccontextmanager
-async def _surveyed(store: Store, report: RecoverReport) -> AsyncIterator[Survey]:
+async def _surveyed(store: Store, report: RecoverReport, keys: KeySources) -> AsyncIterator[Survey]:
     def count_record() -> None:
         report.records_read += 1
 
     online = [link for link in store.pool.disks.values() if link.online]
     report.disks, report.records_read = len(online), 0
-    with contextlib.closing(Survey(online)) as survey:
+    with contextlib.closing(Survey(online, keys)) as survey:
         await survey.take(count_record)
         yield survey
 
@@ -161,7 +183,9 @@ def _conclude(
     silent: set[str],
 ) -> bool:
     """Say how much was read. Returns whether even a degraded write must have been seen."""
-    report.warnings += filter(None, [*survey.problems, survey.newer_format])
+    report.warnings += filter(
+        None, [*survey.problems, survey.newer_format, *survey.reader.warnings]
+    )
     members = [d for d in store.pool.disks.values() if d.row.membership is not Membership.REMOVED]
     report.missing_disks = [d.describe("missing") for d in members if d.id not in survey.disks]
     profiles = profiles or [
@@ -205,6 +229,10 @@ class _Rebuild:
         await catalog.write(rebuild.begin, highest)
         recorded = survey.cluster.members if survey.cluster else []
         await catalog.write(rebuild.enter_members, recorded, survey.disks)
+        if survey.cluster:
+            await catalog.write(rebuild.enter_settings, survey.cluster, survey.revoked_keys())
+        if survey.highest_sequence:
+            await catalog.write(encryption.adopt, survey.reader.found, self._default_profile.k)
         await self._pool.sync()
         for batch in batched(survey.current(), BATCH_SEGMENTS):
             await self._enter(batch)
@@ -232,7 +260,9 @@ class _Rebuild:
                 self._profiles[current.record.bucket] = Profile.parse(current.record.profile)
         found = await asyncio.gather(*map(self._locate, batch))
         # A bucket whose own record is lost gets a new one, which repair then writes.
-        outbox = Outbox(lambda profile, _: Layout.on(1, [None] * profile.n, record=True))
+        outbox = Outbox(
+            lambda profile, _: Layout.on(1, [None] * profile.n, record=True), guards_threshold=False
+        )
         await self._catalog.write(rebuild.enter, outbox, found)
         for writer, record_id in outbox.ids:
             writer.settle(record_id)
@@ -265,9 +295,10 @@ class _Rebuild:
             # Where a move left two sets of copies, the one beside the data is preferred.
             beside = segments.shards_of(current.segment, data[0].layout.for_record)
             copies.sort(key=lambda copy: (copy[0], copy[1].id) not in beside)
-        extent = Extent(current.segment, len(current.content), blake3(current.content).digest())
+        stored = self._survey.stored_form(current)
+        extent = Extent(current.segment, len(stored), blake3(stored).digest())
         best, *_ = await encodings_of(extent, copies)
-        seal, _ = encode_segment(current.segment, best.profile, current.content)
+        seal, _ = encode_segment(current.segment, best.profile, stored)
         layout = _layout(best, seal.root, record=True)
         return Found(
             current, Segment(seal, layout, *subject(record), data[0].id if data else None), data
@@ -285,8 +316,13 @@ class _Rebuild:
         return Segment(seal, _layout(best, root, record=False), bucket, key)
 
     async def _true_root(self, encoding: Encoding) -> bytes:
-        """Footers that all agree are believed. Otherwise the content is downloaded and decides."""
-        if len(encoding.claims) == 1 and len(encoding.roots) >= max(2, encoding.profile.k):
+        """The record's word counts first. Next, footers that all agree, unless the cluster is
+        under a key file and so trusts no number of nodes. Last, the content decides."""
+        recorded, found = encoding.extent.root, self._survey.reader.found
+        if recorded and recorded in encoding.claims:
+            return recorded
+        agree = len(encoding.claims) == 1 and len(encoding.roots) >= max(2, encoding.profile.k)
+        if agree and not (recorded and found and found.wraps):
             return encoding.claims[0]
         async with self._downloads:
             return await encoding.verify()

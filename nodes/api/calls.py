@@ -11,6 +11,7 @@ from nodes.disk.disk import Disk
 from nodes.disk.served_directory import problem_of
 from raidpoly.protocol import audit_messages, messages
 from raidpoly.protocol.messages import Changed, Empty, NodeError, Problem
+from raidpoly.shards.keys.disk_key import Stamp
 
 MAX_SHARD_BYTES = 128 << 20
 
@@ -85,6 +86,14 @@ def _correct_id(disk: Disk, message: messages.CorrectId) -> Empty:
     return Empty()
 
 
+def _put_key(disk: Disk, message: messages.PutKey) -> Stamp | None:
+    """A disk that fails at this alone still serves reads, so it is no evidence against it."""
+    try:
+        return disk.put_key(message)
+    except OSError as error:
+        raise NodeError(problem_of(error), error.strerror or "I/O error") from None
+
+
 def _check(disk: Disk, message: messages.Check) -> messages.CheckReply:
     return messages.CheckReply(disk.check(message.name))
 
@@ -99,6 +108,8 @@ CALLS: dict[str, tuple[type, Callable[[Disk, Any], object]]] = {
     "marks": (Empty, lambda disk, _: messages.Marks(disk.marks())),
     "check": (messages.Check, _check),
     "correctid": (messages.CorrectId, _correct_id),
+    "getkey": (Empty, lambda disk, _: messages.HeldKey(disk.key.value)),
+    "putkey": (messages.PutKey, _put_key),
     "fingerprint": (audit_messages.Challenge, audit.fingerprint),
     "inventory": (audit_messages.TakeInventory, audit.take_inventory),
     "checkpack": (messages.List, audit.check_small_shards),

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from nodes.disk.condition import NO_ANSWER, WORKING, Evidence, verdict_on
+from nodes.disk.held_key import HeldKey
 from nodes.disk.identity import Identity
 from nodes.disk.log import ShardLog
 from nodes.disk.old_pack import OldPack, kept_packs
@@ -17,9 +18,10 @@ from nodes.disk.shard_files import Draft, ShardFiles
 from nodes.disk.space import RESERVE_BYTES, Space
 from nodes.disk.stored_shard import StoredShard
 from raidpoly.filesystem.ballast import is_shortage
-from raidpoly.protocol.messages import Condition, DiskStatus, Mark, NodeError, Problem
+from raidpoly.protocol.messages import Condition, DiskStatus, Mark, NodeError, Problem, PutKey
 from raidpoly.shards.directory import FOLDERS, INCOMING, SHARDS, shard_files
 from raidpoly.shards.footer import matches_its_footer, verified_footer
+from raidpoly.shards.keys.disk_key import Stamp
 from raidpoly.shards.log_file import LOG
 from raidpoly.shards.marker import FORMAT, Marker, is_misspelt
 from raidpoly.shards.names import WRITER_BYTES, ShardName, is_record
@@ -60,6 +62,7 @@ class Disk:
             self._files.discard_drafts()
             with contextlib.suppress(OSError):
                 self._space.for_deletes(self._identity.mend)
+            self.key = HeldKey(root)
             self.progress = ProgressFile(root)
             if was_disturbed or not (root / SHARDS).is_dir():
                 self.progress.disown_the_past()
@@ -130,6 +133,7 @@ class Disk:
             file_system=self._identity.file_system,
             kept_bytes=self._kept_bytes,
             last_error=self.evidence.last_error,
+            key=self.key.stamp,
         )
 
     def probe_medium(self) -> None:
@@ -167,6 +171,14 @@ class Disk:
         # A write into a directory that was removed meanwhile is not durable.
         self._identity.require_in_place()
         self.progress.advance(self.log.end)
+
+    def put_key(self, message: PutKey) -> Stamp | None:
+        self._require_writable()
+        if message.mark:
+            self.write_small([], [message.mark])
+        self._space.for_deletes(lambda: self.key.put(message.key, keep_others=message.keep_others))
+        self._identity.require_in_place()
+        return self.key.stamp
 
     def begin(self) -> Draft:
         self._require_writable()
@@ -324,6 +336,8 @@ class Disk:
         if self.evidence.errors:
             self._files.require_drafts_possible()
         if not self._has_let_go:
+            with contextlib.suppress(OSError):  # If both its files are lost, the status says so.
+                self._space.for_records(self.key.mend)
             self.log.look_for_lost_files()
             if not self.log.is_complete:
                 self._has_work.set()

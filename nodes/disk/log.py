@@ -447,8 +447,9 @@ class ShardLog:
                 self._unerased.update(deleted)
                 self._forget(deleted)
         self._adopt(shards)
-        erased = {e._replace(kind=Kind.SHARD) for e in scan.entries if e.kind == Kind.ERASED}
-        self._forget(erased.intersection(self._indexed([e.name for e in erased]).values()))
+        erased = {entry.place for entry in scan.entries if entry.kind == Kind.ERASED}
+        indexed = self._indexed([name for *_, name in erased]).values()
+        self._forget(entry for entry in indexed if entry.place in erased)
 
     def _empty(self, file: int) -> None:
         """Move a file's shards to the log's end, last first, and cut it shorter after each step.

@@ -101,7 +101,10 @@ class LogWriter:
             sync_file(file)
 
     def erase(self, entries: Iterable[Entry]) -> None:
-        """Overwrite both frames. No damage can undo that, and it takes no free space."""
+        """Overwrite them. No damage can undo that, and it takes no free space.
+
+        Nothing stays of a payload, not even its CRC: it may date from before encryption.
+        """
         for file_id, group in itertools.groupby(sorted(entries), lambda entry: entry.file):
             file = log_file(self._root, file_id)
             with contextlib.suppress(FileNotFoundError), _opened(file.path) as descriptor:
@@ -110,10 +113,9 @@ class LogWriter:
                     # If the index were wrong, this would be another entry's place.
                     if file.kind_of(entry, os.pread(descriptor, entry.size, entry.offset)) is None:
                         continue
-                    head, tail = file.frames(entry._replace(kind=Kind.ERASED))
-                    _write(descriptor, head, entry.offset)
-                    if entry.end <= size:
-                        _write(descriptor, tail, entry.end - len(tail))
+                    head, tail = file.frames(entry._replace(kind=Kind.ERASED, crc=0))
+                    erased = b"".join([head, bytes(entry.length), tail])
+                    _write(descriptor, erased[: max(len(head), size - entry.offset)], entry.offset)
                 sync_file(descriptor)
 
     def cut(self, file_id: int, offset: int) -> int:

@@ -143,7 +143,7 @@ class ServedDirectory:
         status = self._status = look.result() if look.done() else self._status
         # The look may be older than a write that the coordinator has had its answer to.
         if (disk := self.disk) and disk.id == status.id:
-            status = replace(status, progress=disk.progress.value)
+            status = replace(status, progress=disk.progress.value, key=disk.key.stamp)
         if look.done():
             return status
         status = replace(status, probe_seconds=time.monotonic() - self._look_started)

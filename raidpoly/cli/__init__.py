@@ -37,6 +37,7 @@ COMMANDS: dict[str, tuple[str, str]] = {
     "simulate": ("simulate:simulate", "Inject faults, run drills and forecast durability."),
     "audit": ("audit:audit", "Check that the disks hold what was uploaded."),
     "key": ("key:key", "Create, list and revoke access keys."),
+    "encryption": ("encryption:encryption", "Show, enable and rotate encryption."),
     "algebra": ("algebra:algebra", "Interpolate, decode, factor and test polynomials."),
 }
 

@@ -12,6 +12,7 @@ from raidpoly.cli.bucket_sharing import (
     sharing_options,
 )
 from raidpoly.cli.changes import finish_change, leave_running, no_wait_option
+from raidpoly.cli.encryption import telling_of_lower_threshold
 from raidpoly.cli.options import PROFILE, json_option, parse_address, pass_admin
 from raidpoly.cli.output import echo, print_json, safe
 from raidpoly.cli.status import print_buckets
@@ -61,9 +62,15 @@ def create(admin: Admin, name: str, profile: Profile | None, as_json: bool, **op
     """Make a bucket."""
     history = take_history_arguments(options)
     sharing = sharing_arguments(**options)
-    made = admin.post(
-        "bucket/create", Bucket, bucket=name, profile=profile and str(profile), **history, **sharing
-    )
+    with telling_of_lower_threshold(admin, profile):
+        made = admin.post(
+            "bucket/create",
+            Bucket,
+            bucket=name,
+            profile=profile and str(profile),
+            **history,
+            **sharing,
+        )
     if as_json:
         return print_json(made)
     created = f"Created {safe(name)}, with profile {made.profile}."
@@ -106,7 +113,8 @@ def set_bucket(
 
 
 def _recode(admin: Admin, name: str, profile: Profile, *, no_wait: bool, as_json: bool) -> None:
-    job = admin.post("bucket/set", Job, bucket=name, profile=str(profile))
+    with telling_of_lower_threshold(admin, profile):
+        job = admin.post("bucket/set", Job, bucket=name, profile=str(profile))
     if no_wait:
         return leave_running(job, as_json)
     report = finish_change(admin, job, "Recoding")

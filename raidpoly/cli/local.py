@@ -8,7 +8,7 @@ from pathlib import Path
 
 import click
 
-from raidpoly.cli.options import PROFILE, json_option
+from raidpoly.cli.options import PROFILE, json_option, key_file_option
 from raidpoly.cli.output import echo, paint, print_json, safe, warn
 from raidpoly.cli.status import headline
 from raidpoly.client.admin import Admin
@@ -16,7 +16,7 @@ from raidpoly.client.connection import local_connection
 from raidpoly.client.home import Home, HomeError
 from raidpoly.client.running import COORDINATOR
 from raidpoly.filesystem.devices import sharing_a_device
-from raidpoly.local import disks
+from raidpoly.local import disks, key_files
 from raidpoly.local.launcher import LocalCluster
 from raidpoly.local.processes import WATCHDOG
 from raidpoly.protocol.reports.local import DownReport, UpReport
@@ -34,6 +34,7 @@ WATCH_SECONDS = 0.25
 @click.option("--port", type=click.IntRange(1, 65535), metavar="N", help="[9440, or a free one]")
 @click.option("-d", "--detach", is_flag=True, help="Leave it running in the background.")
 @click.option("--allow-faults", is_flag=True, help="Let `raidpoly simulate` damage the disks.")
+@key_file_option("Keep the key under this file, and not on the disks. A first run creates it.")
 @json_option
 def up(
     directories: tuple[Path, ...],
@@ -41,6 +42,7 @@ def up(
     port: int | None,
     detach: bool,
     allow_faults: bool,
+    key_file: Path | None,
     as_json: bool,
 ) -> None:
     """Start a cluster on this machine, with one node for each directory.
@@ -55,11 +57,15 @@ def up(
     earlier_port = home.load().port if home.exists() else None
     if was_running := cluster.running and cluster.wanted:
         _require_same(cluster, directories, profile, port, allow_faults)
+        if key_file:
+            with key_files.offered(home, key_file):
+                pass
         cluster.restart()
         report = Admin(cluster.connection).get("status", Status)
     else:
-        _prepare(home, directories, profile)
-        report = cluster.start(detach=detach, port=port, allow_faults=allow_faults)
+        _prepare(home, directories, profile, key_file)
+        with key_files.offered(home, key_file):
+            report = cluster.start(detach=detach, port=port, allow_faults=allow_faults)
     attached = not detach and not was_running
     try:
         _warn_of(home, earlier_port if port is None else None, report)
@@ -85,18 +91,25 @@ def _claim(cluster: LocalCluster) -> None:
         warn(warning)
 
 
-def _prepare(home: Home, directories: tuple[Path, ...], profile: Profile | None) -> None:
+def _prepare(
+    home: Home, directories: tuple[Path, ...], profile: Profile | None, key_file: Path | None
+) -> None:
     if not home.exists():
         if directories:
             _require_enough(len(directories), profile or DEFAULT_PROFILE)
-        disks.create_home(home, directories, profile or DEFAULT_PROFILE)
+        with key_files.for_new_home(key_file, home, directories) as is_created:
+            disks.create_home(home, directories, profile or DEFAULT_PROFILE, key_file)
+        if is_created:
+            warn(key_files.copy_advice(key_file))
         return
     with home.editing() as config:
         disks.follow_disks(config, directories)
         if profile and str(profile) != config.profile:
             _require_enough(len(config.disks), profile)
-            config.profile = str(profile)
+            before, config.profile = Profile.parse(config.profile), str(profile)
             warn(f"Profile {profile} is for new buckets. Existing buckets keep theirs.")
+            if profile.k < before.k and not config.key_file:
+                warn(f"If it is encrypted, the key's threshold falls to {profile.k} of its disks.")
 
 
 def _require_enough(count: int, profile: Profile) -> None:

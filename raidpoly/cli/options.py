@@ -10,6 +10,7 @@ def example(admin: Admin, target: Address, as_json: bool) -> None: ...
 import functools
 from collections.abc import Callable
 from datetime import datetime
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import click
@@ -22,6 +23,12 @@ from raidpoly.shards.profile import Profile, ProfileError
 Command = Callable[..., Any]
 
 json_option = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
+
+
+def key_file_option(text: str) -> Callable[[Command], Command]:
+    return click.option(
+        "--key-file", type=click.Path(path_type=Path, readable=False), metavar="FILE", help=text
+    )
 
 
 def pass_connection(command: Command) -> Command:

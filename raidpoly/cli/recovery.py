@@ -8,7 +8,8 @@ from typing import TextIO
 
 import click
 
-from raidpoly.cli.options import MOMENT, json_option
+from raidpoly.cli.encryption import secret_for
+from raidpoly.cli.options import MOMENT, json_option, key_file_option
 from raidpoly.cli.output import (
     echo,
     json_text,
@@ -25,6 +26,7 @@ from raidpoly.client.connection import discover
 from raidpoly.client.errors import RequestError, UnreachableError
 from raidpoly.client.home import DamagedHomeError, Home, HomeError
 from raidpoly.client.moments import describe_moment, nanoseconds_of
+from raidpoly.local import key_files
 from raidpoly.local.launcher import LocalCluster
 from raidpoly.local.recovery_start import is_damaged, started_for_recovery
 from raidpoly.protocol.reports.jobs import Job
@@ -47,8 +49,11 @@ DIRECTORY = click.Path(path_type=Path, readable=False)
 @click.command()
 @click.argument("directories", nargs=-1, type=DIRECTORY, metavar="[DISK_DIR]...")
 @click.option("--endpoint", metavar="URL", help="A remote coordinator, with an admin key in AWS_*.")
+@key_file_option("For a cluster that is encrypted under one.")
 @json_option
-def recover(directories: tuple[Path, ...], endpoint: str | None, as_json: bool) -> None:
+def recover(
+    directories: tuple[Path, ...], endpoint: str | None, key_file: Path | None, as_json: bool
+) -> None:
     """Rebuild the catalog from the disks.
 
     With DISK_DIRs and an empty home, rebuild the whole local cluster around those disks, with new
@@ -63,10 +68,10 @@ def recover(directories: tuple[Path, ...], endpoint: str | None, as_json: bool) 
     source = (
         contextlib.nullcontext(remote)
         if remote
-        else started_for_recovery(home, directories, warnings)
+        else started_for_recovery(home, directories, warnings, key_file)
     )
     with source as admin:
-        report = _recover(admin)
+        report = _recover(admin, secret_for(admin, key_file) if key_file else None)
     report.warnings[:0] = warnings
     if as_json:
         print_json(report)
@@ -96,6 +101,7 @@ def recover(directories: tuple[Path, ...], endpoint: str | None, as_json: bool) 
 @click.option(
     "--all-versions", is_flag=True, help=f"Also write old versions, in DIR/{OLD_VERSIONS}."
 )
+@key_file_option("For a cluster that is encrypted under one.")
 @json_option
 def rescue(
     directories: tuple[Path, ...],
@@ -103,6 +109,7 @@ def rescue(
     metadata: TextIO | None,
     at: datetime | None,
     all_versions: bool,
+    key_file: Path | None,
     as_json: bool,
 ) -> None:
     """Get the files back from bare disks, with no server.
@@ -112,7 +119,7 @@ def rescue(
     choice = Choice(None if at is None else nanoseconds_of(at), all_versions)
     if at:
         echo(f"As of {describe_moment(at)}.", err=as_json)
-    report = RescueReport()
+    report, keys = RescueReport(), key_files.sources(key_file)
     with open_disks(directories, report.warnings) as disks, progress_bar() as move:
 
         def on_progress(saved: ObjectRecord | None) -> None:
@@ -120,7 +127,7 @@ def rescue(
             if saved and metadata:
                 print(json_text(_metadata(saved), indent=0), file=metadata)
 
-        asyncio.run(rescue_files(disks, target, report, on_progress, choice=choice))
+        asyncio.run(rescue_files(disks, target, report, on_progress, choice=choice, keys=keys))
     if as_json:
         print_json(report)
     else:
@@ -132,14 +139,14 @@ def rescue(
     click.get_current_context().exit(0 if report.whole else 1)
 
 
-def _recover(admin: Admin) -> RecoverReport:
+def _recover(admin: Admin, secret: bytes | None) -> RecoverReport:
     try:
-        return follow_job(admin, admin.post("recover", Job), RecoverReport, _step)
+        return follow_job(admin, admin.post("recover", Job, secret=secret), RecoverReport, _step)
     except (JobFailedError, RequestError):
         # The job itself is kept in the catalog, and may have been the first to meet the damage.
         if admin.get("status", Status).catalog != "damaged":
             raise
-        return follow_job(admin, admin.post("recover", Job), RecoverReport, _step)
+        return follow_job(admin, admin.post("recover", Job, secret=secret), RecoverReport, _step)
 
 
 def _print_recovery(report: RecoverReport) -> None:

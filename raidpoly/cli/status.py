@@ -32,6 +32,11 @@ COLORS = {
     "checking": "yellow",
     "failing": "red",
 }
+ENCRYPTION = {
+    "on": "yes",
+    "converting": "in part; see: raidpoly encryption status",
+    "off": "no; to change that, run: raidpoly encryption enable",
+}
 
 
 @click.command()
@@ -113,6 +118,8 @@ def _facts(report: Status, endpoint: str) -> list[tuple[str, str]]:
         losses = [count_text(count, name) for name, count in domains if count is not None]
         facts.append(("can lose", " or ".join(losses)))
     facts.append(("writes", "accepted" if report.accepts_writes else "refused"))
+    if report.catalog == "sound":
+        facts.append(("encrypted", ENCRYPTION[report.encryption]))
     if left.disks is not None:
         when = time_text(report.verified_ns) if report.verified_ns else "not yet in full"
         facts.append(("verified", when))

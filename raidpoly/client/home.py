@@ -63,6 +63,8 @@ class Config(Struct, kw_only=True):
     """The `Home.name` under which it was last used. Unknown for format 1."""
     former_homes: list[str] = []
     """Where it was copied or moved from, until the catalog has followed."""
+    key_file: str = ""
+    """Where the key file was last, in the form of `home`."""
 
     @property
     def saved_in(self) -> Path | None:
@@ -71,6 +73,13 @@ class Config(Struct, kw_only=True):
     @property
     def former_paths(self) -> list[Path]:
         return [_path_named(name) for name in self.former_homes]
+
+    @property
+    def key_file_path(self) -> Path | None:
+        return _path_named(self.key_file) if self.key_file else None
+
+    def remember_key_file(self, path: Path | None) -> None:
+        self.key_file = quote(os.fsencode(os.path.abspath(path))) if path else ""
 
     @property
     def endpoint(self) -> str:
@@ -294,7 +303,7 @@ def fields_of_format_1(content: bytes) -> dict[str, Any] | None:
 
 def _parse(fields: dict[str, Any]) -> Config | None:
     fields = fields | {"format": HOME_FORMAT}
-    if set(Config.__struct_fields__) - {"home", "former_homes"} - fields.keys():
+    if set(Config.__struct_fields__) - {"home", "former_homes", "key_file"} - fields.keys():
         return None
     try:
         config = msgspec.convert(fields, Config)

@@ -12,7 +12,10 @@ Directories = Iterable[str | Path]
 
 
 def create_home(
-    home: Home, directories: Directories = (), profile: Profile = DEFAULT_PROFILE
+    home: Home,
+    directories: Directories = (),
+    profile: Profile = DEFAULT_PROFILE,
+    key_file: Path | None = None,
 ) -> Config:
     """A new cluster on empty or absent directories; with none, on n of them under the home.
 
@@ -30,6 +33,7 @@ def create_home(
                 "to that cluster's home or, if it is lost, run: raidpoly recover DISK_DIR..."
             )
     config = Config(profile=str(profile))
+    config.remember_key_file(key_file)
     with home.locked():
         _require_unused(home)
         if home.catalog_file.exists():

@@ -245,6 +245,7 @@ class LocalCluster:
                 "RAIDPOLY_ACCESS_KEY": config.access_key,
                 "RAIDPOLY_SECRET_KEY": config.secret_key,
                 "RAIDPOLY_CATALOG": str(self.home.catalog_file),
+                "RAIDPOLY_KEY_FILE": str(config.key_file_path or ""),
             }
             flags = [f"--port={config.port}", f"--profile={config.profile}"]
             self.processes.spawn(COORDINATOR, ["-m", "coordinator", *flags], shared | own | tuning)
@@ -366,6 +367,16 @@ def _is_free(port: int) -> bool:
 
 def _is_tuning(variable: str) -> bool:
     """Whether it is a setting that the home leaves open."""
-    fixed = ("NODE_", "HOME", "CLUSTER_", "ACCESS_KEY", "SECRET_KEY", "CATALOG", "CONFIG", "TLS_")
+    fixed = (
+        "NODE_",
+        "HOME",
+        "CLUSTER_",
+        "ACCESS_KEY",
+        "SECRET_KEY",
+        "CATALOG",
+        "CONFIG",
+        "TLS_",
+        "KEY_FILE",
+    )
     name = variable.removeprefix("RAIDPOLY_")
     return variable in NODE_TUNING or (name != variable and not name.startswith(fixed))

@@ -12,9 +12,11 @@ from pathlib import Path
 from raidpoly.client.admin import Admin
 from raidpoly.client.home import DamagedHomeError, Home
 from raidpoly.client.running import COORDINATOR
+from raidpoly.local import key_files
 from raidpoly.local.disks import adopt_disks, follow_disks, twins_error
 from raidpoly.local.launcher import LocalCluster
 from raidpoly.recovery.bare import BareDisk, open_disks
+from raidpoly.recovery.key_search import KeySources
 from raidpoly.recovery.survey import Survey
 from raidpoly.shards.profile import DEFAULT_PROFILE, Profile
 from raidpoly.shards.records import BucketRecord, ClusterRecord
@@ -24,32 +26,33 @@ _NEVER_SECONDS = 1e6
 
 @contextlib.contextmanager
 def started_for_recovery(
-    home: Home, directories: Sequence[Path], warnings: list[str]
+    home: Home, directories: Sequence[Path], warnings: list[str], key_file: Path | None = None
 ) -> Iterator[Admin]:
     """A home that is gone or damaged is made anew. A cluster that was stopped stays stopped."""
     cluster = LocalCluster(home)
     if is_damaged(home):
         directories = directories or _directories_named_in(home)
         cluster.stop()
-        _make_home(home, directories, warnings)
+        _make_home(home, directories, warnings, key_file)
     elif directories and not home.exists():
-        _make_home(home, directories, warnings)
+        _make_home(home, directories, warnings, key_file)
     elif directories:
         with home.editing() as config:
             follow_disks(config, directories)
     warnings += cluster.claim_home()
-    if cluster.running:
-        if not home.catalog_file.exists():
+    was_running = cluster.running
+    with key_files.offered(home, key_file):
+        if not was_running:
+            # Repair and collection wait for `up`, so that recovery by itself changes no disk.
+            cluster.start(settings={"job_interval_seconds": _NEVER_SECONDS})
+        elif not home.catalog_file.exists():
             cluster.kill(COORDINATOR)
             cluster.restart(COORDINATOR)
-        yield Admin(cluster.connection)
-        return
-    # Repair and collection wait for `up`, so that recovery by itself changes no disk.
-    cluster.start(settings={"job_interval_seconds": _NEVER_SECONDS})
     try:
         yield Admin(cluster.connection)
     finally:
-        cluster.stop()
+        if not was_running:
+            cluster.stop()
 
 
 def is_damaged(home: Home) -> bool:
@@ -74,13 +77,15 @@ def _directories_named_in(home: Home) -> list[Path]:
     return present
 
 
-def _make_home(home: Home, directories: Sequence[Path], warnings: list[str]) -> None:
+def _make_home(
+    home: Home, directories: Sequence[Path], warnings: list[str], key_file: Path | None
+) -> None:
     with open_disks(directories, warnings) as disks:
         by_id = {disk.id: disk.root for disk in disks}
         for disk in disks:
             if disk.marker and by_id[disk.marker.disk] != disk.root:
                 raise twins_error(disk.root, by_id[disk.marker.disk])
-        recorded = asyncio.run(_cluster_record(disks))
+        recorded = asyncio.run(_cluster_record(disks, key_files.sources(key_file)))
     unmarked = [disk for disk in disks if disk.id == str(disk.root)]
     warnings += [f"{d.root} has no marker of its own, and was left out." for d in unmarked]
     names = {member.disk: member.node for member in recorded.members}
@@ -105,9 +110,9 @@ def _make_home(home: Home, directories: Sequence[Path], warnings: list[str]) -> 
         _set_catalog_aside(home, warnings)
 
 
-async def _cluster_record(disks: list[BareDisk]) -> ClusterRecord:
+async def _cluster_record(disks: list[BareDisk], keys: KeySources) -> ClusterRecord:
     """A cluster that lived for a moment only may not have written one."""
-    with contextlib.closing(Survey(disks)) as survey:
+    with contextlib.closing(Survey(disks, keys)) as survey:
         await survey.take()
         records = (current.record for current in survey.current())
         profiles = (record.profile for record in records if isinstance(record, BucketRecord))

@@ -17,6 +17,8 @@ request is to CHANNEL_PATH.
     POST /v1/disks/{disk}/marks         Empty -> Marks
     POST /v1/disks/{disk}/check         Check -> CheckReply
     POST /v1/disks/{disk}/correctid     CorrectId -> Empty
+    POST /v1/disks/{disk}/getkey        Empty -> HeldKey
+    POST /v1/disks/{disk}/putkey        PutKey -> Stamp
     PUT  /v1/disks/{disk}/shards/{name}  -> Changed
     GET  /v1/disks/{disk}/shards/{name}/{offset}/{length}[/uncached]
 """
@@ -31,6 +33,7 @@ from msgspec import Meta, Struct
 
 from raidpoly.codec import Buffer
 from raidpoly.errors import RaidpolyError
+from raidpoly.shards.keys.disk_key import DiskKey, Stamp
 from raidpoly.shards.names import NAME_BYTES, WRITER_BYTES
 
 MAX_MESSAGE_BYTES = 16 << 20
@@ -159,6 +162,7 @@ class DiskStatus(Struct, frozen=True):
     """The directory has a marker, and it is past reading."""
     kept_bytes: Count = 0
     """In damaged packs of format 1 that were set aside."""
+    key: Stamp | None = None
 
 
 class NodeStatus(Struct, frozen=True):
@@ -254,6 +258,19 @@ class CorrectId(Struct, frozen=True):
     """For a disk whose format-1 marker had one bad digit: the id that the cluster knows it by."""
 
     disk: DiskId
+
+
+class PutKey(Struct, frozen=True):
+    """Answered once the disk has read it back."""
+
+    key: DiskKey
+    keep_others: bool
+    """Whether shares of other dealings stay."""
+    mark: Mark | None = None
+
+
+class HeldKey(Struct, frozen=True):
+    key: DiskKey | None
 
 
 class Check(Struct, frozen=True):

@@ -11,6 +11,7 @@ from raidpoly.codec import Buffer
 from raidpoly.errors import NewerFormatError
 from raidpoly.shards.directory import FOLDERS, SHARDS, DiskError, shard_files, shard_path
 from raidpoly.shards.fetching import ShardUnavailableError
+from raidpoly.shards.keys.disk_key import DiskKey, read_disk_key
 from raidpoly.shards.log_file import (
     FRAME_BYTES,
     INDEX,
@@ -54,6 +55,9 @@ class BareDisk:
 
     def describe(self) -> str:
         return str(self.root)
+
+    async def key(self) -> DiskKey | None:
+        return read_disk_key(self.root)
 
     async def pages(self) -> AsyncIterator[list[bytes]]:
         """Whatever can be listed. What cannot is noted in `problems`."""

@@ -5,6 +5,7 @@ from collections.abc import AsyncIterator, Mapping, Sequence
 from typing import Protocol
 
 from raidpoly.codec import Buffer
+from raidpoly.shards.keys.disk_key import DiskKey
 from raidpoly.shards.names import shard_name
 from raidpoly.shards.profile import Profile
 
@@ -19,6 +20,9 @@ class ReadableDisk(Protocol):
 
     def read(self, name: bytes, offset: int, length: int) -> asyncio.Future[Buffer]:
         """Fails with ShardUnavailableError."""
+
+    async def key(self) -> DiskKey | None:
+        """None if it has none, or cannot say."""
 
     def describe(self) -> str: ...
 

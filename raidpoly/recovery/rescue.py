@@ -21,6 +21,7 @@ from raidpoly.protocol.reports.recovery import Renamed, RescueReport, Unsaved
 from raidpoly.recovery.bare import BareDisk
 from raidpoly.recovery.choice import LATEST, Choice
 from raidpoly.recovery.encodings import encodings_of
+from raidpoly.recovery.key_search import KeySources
 from raidpoly.recovery.survey import Survey
 from raidpoly.shards.completeness import why_incomplete
 from raidpoly.shards.history import Subtree
@@ -41,6 +42,7 @@ async def rescue(
     report: RescueReport,
     on_progress: Callable[[ObjectRecord | None], None] = lambda _: None,
     choice: Choice = LATEST,
+    keys: KeySources | None = None,
 ) -> None:
     """Write each object as TARGET/BUCKET/KEY. `on_progress` is given each one that was saved."""
     disks = list(disks)
@@ -53,10 +55,10 @@ async def rescue(
         report.records_read += 1
         on_progress(None)
 
-    with contextlib.closing(Survey(disks)) as survey:
+    with contextlib.closing(Survey(disks, keys)) as survey:
         await survey.take(count_record)
         report.warnings += [problem for disk in disks for problem in disk.problems]
-        report.warnings += filter(None, [survey.newer_format])
+        report.warnings += filter(None, [survey.newer_format, *survey.reader.warnings])
         profiles = [Profile.parse(survey.cluster.profile)] if survey.cluster else []
         bucket_profiles: list[Profile] = []
         records = _objects(survey, target, choice, bucket_profiles, report)
@@ -163,6 +165,8 @@ async def _write(survey: Survey, record: ObjectRecord, target: Path, place: str)
 
 async def _write_extent(survey: Survey, extent: Extent, file: BinaryIO, base: int) -> None:
     def write(offset: int, piece: Buffer) -> None:
+        if extent.is_encrypted:
+            piece = survey.reader.require_key().stream(extent.segment, offset).update(piece)
         file.seek(base + offset)
         file.write(piece)
 

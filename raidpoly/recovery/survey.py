@@ -7,23 +7,16 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
-from blake3 import blake3
-
 from raidpoly.batching import batched
-from raidpoly.codec import Buffer
 from raidpoly.errors import FormatError, NewerFormatError, RaidpolyError
-from raidpoly.protocol.messages import MAX_MESSAGE_BYTES, SMALL_BYTES
 from raidpoly.recovery.disks import ReadableDisk
-from raidpoly.recovery.encodings import Copy, encodings_of
-from raidpoly.shards.fetching import ShardUnavailableError
-from raidpoly.shards.footer import Footer
+from raidpoly.recovery.encodings import Copy
+from raidpoly.recovery.key_search import KeySources
+from raidpoly.recovery.record_reader import RecordReader
 from raidpoly.shards.names import SEGMENT_ID_BYTES, ShardName, is_record
-from raidpoly.shards.packing import packed_length
-from raidpoly.shards.reader import UnreadableError
 from raidpoly.shards.records import (
     NULL_VERSION,
     ClusterRecord,
-    Extent,
     Record,
     Tombstone,
     VersionRecord,
@@ -41,6 +34,7 @@ CREATE TABLE shards (name BLOB, disk TEXT, PRIMARY KEY (name, disk)) WITHOUT ROW
 CREATE TABLE records (
     bucket TEXT, key BLOB, version TEXT, sequence INTEGER, segment BLOB UNIQUE, content BLOB);
 CREATE INDEX records_by_subject ON records (bucket, key, version, sequence DESC);
+CREATE TABLE encrypted (segment BLOB PRIMARY KEY) WITHOUT ROWID;
 CREATE TABLE segments (id BLOB PRIMARY KEY, live INTEGER) WITHOUT ROWID;
 """
 
@@ -57,12 +51,14 @@ class Current(NamedTuple):
 class Survey:
     """What it learns is kept in a temporary file, so memory does not grow with the objects."""
 
-    def __init__(self, disks: Iterable[ReadableDisk]) -> None:
+    def __init__(self, disks: Iterable[ReadableDisk], keys: KeySources | None = None) -> None:
         self.disks = {disk.id: disk for disk in disks}
+        self.reader = RecordReader(self.disks, keys or KeySources())
         self.problems: list[str] = []
         self.cluster: ClusterRecord | None = None
         self.doubtful_disks: set[str] = set()
         """Those that `problems` speaks of."""
+        self._with_records: set[str] = set()
         self._unreadable: Counter[frozenset[str]] = Counter()
         self.newer_format: str | None = None
         """Set if that is why some records are unreadable."""
@@ -75,14 +71,31 @@ class Survey:
 
     async def take(self, on_record: Callable[[], None] = lambda: None) -> None:
         await asyncio.gather(*map(self._list, list(self.disks.values())))
+        await self.reader.find_key(self._with_records)
         ids = (segment for segment, _ in self.segments() if is_record(segment))
         for batch in batched(ids, RECORDS_AT_ONCE):
-            for segment, content in zip(
-                batch, await asyncio.gather(*map(self._read_record, batch)), strict=True
-            ):
-                self._enter(segment, content)
+            reads = (self.reader.read(segment, self.copies(segment)) for segment in batch)
+            for segment, read in zip(batch, await asyncio.gather(*reads), strict=True):
+                self._enter(segment, *read)
                 on_record()
+        self.reader.conclude()
+        if self.reader.found is None:
+            self._db.execute("DELETE FROM records WHERE segment IN (SELECT segment FROM encrypted)")
+        self.newer_format = self.newer_format or self.reader.newer_format
         self._settle_membership()
+
+    def stored_form(self, current: Current) -> bytes:
+        """A record as it is on the disks."""
+        found, query = self.reader.found, "SELECT 1 FROM encrypted WHERE segment = ?"
+        if found and self._db.execute(query, (current.segment,)).fetchone():
+            return found.key.encrypt_record(current.segment, current.content)
+        return current.content
+
+    def revoked_keys(self) -> set[str]:
+        """By every record of the cluster: the last may follow a recovery that lacked disks."""
+        rows = self._db.execute("SELECT content FROM records WHERE bucket = ''")
+        records = (decode_record(content)[1] for (content,) in rows)
+        return {key for r in records if isinstance(r, ClusterRecord) for key in r.revoked_keys}
 
     def unreadable_records(self, absent_disks: int, fewest_copies: int) -> int:
         """Those that may matter.
@@ -174,31 +187,13 @@ class Survey:
                     "INSERT OR IGNORE INTO shards VALUES (?, ?)",
                     [(name, disk.id) for name in page if ShardName.is_valid(name)],
                 )
+                if any(ShardName.is_valid(name) and is_record(name) for name in page):
+                    self._with_records.add(disk.id)
         except RaidpolyError as error:
             self.problems.append(f"Cannot list all of {disk.describe()}: {error}")
             self.doubtful_disks.add(disk.id)
 
-    async def _read_record(self, segment: bytes) -> bytes | None:
-        """The content that most of the intact footers vouch for."""
-        copies = self.copies(segment)
-        shards = await asyncio.gather(*(_read_whole(*copy) for copy in copies))
-        votes: Counter[Extent] = Counter()
-        for (name, _), shard in zip(copies, shards, strict=True):
-            try:
-                footer = Footer.decode(shard)
-            except FormatError:
-                continue
-            if footer.name == name:
-                votes[Extent(segment, footer.size, footer.digest)] += 1
-        for extent, _ in votes.most_common():
-            for shard in shards:
-                if blake3(content := shard[: extent.size]).digest() == extent.digest:
-                    return bytes(content)
-            if corrected := await _correct(extent, copies):
-                return corrected
-        return _without_footers([bytes(shard) for shard in shards])
-
-    def _enter(self, segment: bytes, content: bytes | None) -> None:
+    def _enter(self, segment: bytes, content: bytes | None, was_encrypted: bool) -> None:
         try:
             sequence, record = decode_record(content or b"")
         except (FormatError, NewerFormatError) as error:
@@ -206,6 +201,8 @@ class Survey:
             if isinstance(error, NewerFormatError):
                 self.newer_format = str(error)
             return
+        if was_encrypted:
+            self._db.execute("INSERT INTO encrypted VALUES (?)", (segment,))
         bucket, key = subject(record)
         self.highest_sequence = max(self.highest_sequence, sequence)
         self._db.execute(
@@ -225,38 +222,3 @@ class Survey:
             for segment, shards in self.segments():
                 if all(disk in removed for _, disk in shards):
                     self._db.execute("DELETE FROM records WHERE segment = ?", (segment,))
-
-
-async def _read_whole(name: bytes, disk: ReadableDisk) -> Buffer:
-    try:
-        shard = await disk.read(name, 0, SMALL_BYTES)
-        return shard if len(shard) < SMALL_BYTES else await disk.read(name, 0, MAX_MESSAGE_BYTES)
-    except ShardUnavailableError:
-        return b""
-
-
-def _without_footers(shards: list[bytes]) -> bytes | None:
-    """A record shows where it ends, and what is left of any footer may still hold its digest."""
-    columns = itertools.zip_longest(*shards)
-    votes = (Counter(byte for byte in column if byte is not None) for column in columns)
-    for shard in [*shards, bytes(vote.most_common(1)[0][0] for vote in votes)]:
-        content = shard[: packed_length(shard)]
-        if content and any(blake3(content).digest() in other for other in shards):
-            return content
-    return None
-
-
-async def _correct(extent: Extent, copies: list[Copy]) -> bytes | None:
-    """Every copy is damaged, but perhaps each in another place."""
-    content = bytearray(extent.size)
-
-    def keep(offset: int, piece: Buffer) -> None:
-        content[offset : offset + len(piece)] = piece
-
-    for encoding in await encodings_of(extent, copies):
-        try:
-            await encoding.verify(keep)
-        except UnreadableError:
-            continue
-        return bytes(content)
-    return None

@@ -60,6 +60,11 @@ class Entry(NamedTuple):
         return self.length + 2 * FRAME_BYTES
 
     @property
+    def place(self) -> tuple[int, int, int, bytes]:
+        """What an erasure leaves as it was."""
+        return self.file, self.offset, self.length, self.name
+
+    @property
     def end(self) -> int:
         return self.offset + self.size
 
@@ -115,7 +120,7 @@ class LogFile:
         if stored.startswith(head) and stored.startswith(tail, tail_at):
             return entry.kind
         frames = (self._parse(stored, at, entry.offset) for at in (0, tail_at))
-        return max((f.kind for f in frames if f and f[:5] == entry[:5]), default=None)
+        return max((f.kind for f in frames if f and f.place == entry.place), default=None)
 
     def scan(self, start: int = len(PREAMBLE)) -> Scan:
         """Every entry from `start` on that has a good head or a good tail."""

@@ -22,12 +22,19 @@ NULL_VERSION = ""
 _VERSION_ID = re.compile("[0-7][0-9a-f]{31}")
 
 
-class Extent(Struct, frozen=True, array_like=True):
+class Extent(Struct, frozen=True, array_like=True, omit_defaults=True):
     """One segment of an object."""
 
     segment: bytes
     size: int
     digest: bytes
+    """Of what is stored, so of the ciphertext if it is encrypted."""
+    root: bytes | None = None
+    """Given if it is encrypted: that of its table of digests, in the profile of its upload."""
+
+    @property
+    def is_encrypted(self) -> bool:
+        return self.root is not None
 
 
 class Checksum(Struct, frozen=True, array_like=True):
@@ -111,10 +118,27 @@ class Member(Struct, frozen=True, array_like=True):
     state: str
 
 
-class ClusterRecord(Struct, frozen=True, tag="cluster"):
+class RecordedKey(Struct, frozen=True):
+    access_key: str
+    secret_key: str
+    role: int
+    buckets: list[str] | None
+    name: str
+    created_ns: int
+
+    def __repr__(self) -> str:
+        return f"RecordedKey({self.access_key!r})"
+
+
+class ClusterRecord(Struct, frozen=True, omit_defaults=True, tag="cluster"):
     profile: str
     """The default for new buckets."""
     members: list[Member]
+    added_directories: list[tuple[str, str]] = []
+    """Node and path of those that are not in their node's settings."""
+    access_keys: list[RecordedKey] = []
+    """None on a plain cluster, and no admin key unless it is under a key file."""
+    revoked_keys: list[str] = []
 
 
 VersionRecord = ObjectRecord | DeleteMarker

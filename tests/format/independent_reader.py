@@ -2,6 +2,8 @@
 
 import contextlib
 import functools
+import hmac
+import json
 import sqlite3
 import struct
 import zlib
@@ -9,6 +11,11 @@ from collections import defaultdict
 
 import msgpack
 from blake3 import blake3
+from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM
+from cryptography.hazmat.primitives.keywrap import aes_key_unwrap
+
+PRIME = 2**521 - 1
 
 
 def multiply(a, b):
@@ -103,18 +110,60 @@ def decode(shards):
     return content
 
 
-def read_cluster(disks):
+def derive(key, purpose):
+    return hmac.digest(key, b"raidpoly " + purpose + b"\1", "sha256")
+
+
+def key_of(disks, key_file):
+    """None if the disks are not encrypted."""
+    paths = [disk / "raidpoly-key.json" for disk in disks]
+    held = [json.loads(path.read_text())["copies"][0]["fields"] for path in paths if path.exists()]
+    if not held:
+        return None
+    if key_file:
+        secret = json.loads(key_file.read_text())["raidpoly_key_file"].encode()
+        wrapping_key = derive(hmac.digest(bytes(32), secret, "sha256"), b"key file")
+        key = aes_key_unwrap(wrapping_key, bytes.fromhex(held[0]["terms"]["wraps"][-1]))
+    else:
+        shares = [fields["shares"][-1] for fields in held]
+        points, total = {share["x"]: int(share["y"], 16) for share in shares}, 0
+        for x, y in points.items():
+            for other in points.keys() - {x}:
+                y *= other * pow(other - x, -1, PRIME)
+            total += y
+        key = (total % PRIME).to_bytes(32)
+    assert derive(key, b"id").hex()[:32] == held[0]["key_id"]
+    return key
+
+
+def read_cluster(disks, key_file=None):
     """Each object's bytes, by bucket and key."""
-    segments = defaultdict(dict)
+    disks, segments = list(disks), defaultdict(dict)
+    key = key_of(disks, key_file)
     for disk in disks:
         for name, shard in shards_of(disk):
             segments[name[:16]][name] = shard
-    records = [msgpack.unpackb(decode(shards)) for id_, shards in segments.items() if id_[8] == 1]
+
+    def record(id_):
+        envelope = msgpack.unpackb(decode(segments[id_]))
+        if len(envelope) == 3:
+            return envelope
+        cipher = AESGCM(derive(key, b"record " + id_))
+        return msgpack.unpackb(cipher.decrypt(bytes(12), envelope[1], None))
+
+    def content(id_, _size, _digest, root=None):
+        if root is None:
+            return decode(segments[id_])
+        cipher = Cipher(algorithms.AES(derive(key, b"data " + id_)), modes.CTR(bytes(16)))
+        return cipher.decryptor().update(decode(segments[id_]))
+
     newest = {}
-    for _, _, fields in sorted(records, key=lambda record: record[1]):
+    for _, _, fields in sorted(
+        (record(id_) for id_ in segments if id_[8] == 1), key=lambda r: r[1]
+    ):
         newest[fields.get("bucket"), fields.get("key")] = fields
     return {
-        place: b"".join(decode(segments[segment]) for segment, _, _ in fields["extents"])
+        place: b"".join(content(*extent) for extent in fields["extents"])
         for place, fields in newest.items()
         if fields["type"] == "object"
     }

@@ -9,6 +9,7 @@ from coordinator.api.admin import (
     audit,
     buckets,
     console,
+    encryption,
     history,
     jobs,
     keys,
@@ -34,4 +35,5 @@ ROUTES: list[Route[Any]] = [
     *recovery.ROUTES,
     *simulate.ROUTES,
     *console.ROUTES,
+    *encryption.ROUTES,
 ]

@@ -2,7 +2,7 @@
 
 from typing import Literal
 
-from coordinator.api.admin import bucket_history
+from coordinator.api.admin import bucket_history, encryption
 from coordinator.api.admin.disk_status import describe_disk
 from coordinator.api.admin.routing import NoArguments, Route
 from coordinator.api.auth.rules.public_access import may_be_public
@@ -84,6 +84,7 @@ async def _describe(cluster: Cluster, identity: Identity) -> status.Status:
         changes=await cluster.changes.under_way() if is_admin and not damaged else [],
         faults=await active_faults(cluster.store) if is_admin and not damaged else [],
         catalog="damaged" if damaged else "outdated" if pool.outdated_by else "sound",
+        encryption=encryption.progress(catalog.keyring),
         accepts_writes=not refusal and not pool.outdated_by,
         verified_ns=min(filter(None, verified), default=None) if all(verified) else None,
     )
@@ -174,6 +175,7 @@ async def _warnings(cluster: Cluster, links: list[DiskLink], refusal: str | None
         for link in links
         if link.status and link.status.kept_bytes
     ]
+    warnings += encryption.warnings(cluster)
     warnings += fit.layout_warnings(await profiles_in_use(cluster.store), cluster.pool.view())
     warnings += [
         f"Disk {link.id} is drained. Take it out with: raidpoly disk remove {link.id}"

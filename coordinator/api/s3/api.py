@@ -11,7 +11,7 @@ from coordinator.api.auth.authenticator import Authenticator, is_signed, strange
 from coordinator.api.auth.claim import Message
 from coordinator.api.auth.gate import Gate
 from coordinator.api.auth.rules import actions
-from coordinator.api.s3 import address, authorization, documents
+from coordinator.api.s3 import address, authorization, documents, encryption
 from coordinator.api.s3.admission import Admission, Ticket
 from coordinator.api.s3.attributes import parse_acl
 from coordinator.api.s3.call import REQUEST_ID, Call
@@ -57,6 +57,8 @@ class S3Api:
                     response = await operation.run(call)
                     if _is_large(response):
                         response = await _stream(call, response)
+                    elif not response.prepared:
+                        response.headers.update(call.success_headers)
         except Exception as error:
             response = _refuse(request, request_id, call, error)
             if request.method != "OPTIONS" and not (call and call.cors_headers is not None):
@@ -123,6 +125,8 @@ class S3Api:
         if operation.also:
             call.require(operation.also, version=version)
         refuse_unsupported_headers(call.headers, cluster.settings.cluster_id)
+        encryption.require_available(call, call.headers.get(encryption.HEADER))
+        call.success_headers = encryption.confirmation(cluster.catalog.keyring, operation.name)
         if version is not None:
             address.parse_version(version)
         if not call.caller.identity and any(name.startswith("response-") for name in query):

@@ -45,6 +45,7 @@ class Call:
     cors_headers: dict[str, str] | None = None
     form: Form | None = None
     """If there is one, its file is the body."""
+    success_headers: dict[str, str] = field(default_factory=dict)
     body_read: bool = False
     response: web.StreamResponse | None = None
     """Set once its headers have been sent."""
@@ -88,6 +89,7 @@ class Call:
         response = web.StreamResponse(status=status, headers=headers)
         response.headers[REQUEST_ID] = self.id
         response.headers.update(self.cors_headers or {})
+        response.headers.update(self.success_headers)
         await response.prepare(self.request)
         self.response = response
         return response

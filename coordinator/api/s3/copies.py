@@ -30,6 +30,8 @@ log = logging.getLogger(__name__)
 
 # Clients give up on a silent connection after about a minute.
 HEARTBEAT_SECONDS = 5.0
+# S3 lets an object be copied onto itself for these alone.
+_CHANGES = "x-amz-storage-class", "x-amz-server-side-encryption"
 
 
 class _Answer(NamedTuple):
@@ -82,7 +84,7 @@ async def copy_object(call: Call) -> web.StreamResponse:
     if (
         source == (call.bucket, call.key, None)
         and not is_changed
-        and "x-amz-storage-class" not in headers
+        and headers.keys().isdisjoint(_CHANGES)
     ):
         raise S3Error(
             "InvalidRequest",

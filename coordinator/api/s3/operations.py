@@ -11,6 +11,7 @@ from coordinator.api.s3 import (
     buckets,
     conditions,
     copies,
+    encryption,
     listings,
     multipart,
     reads,
@@ -109,6 +110,9 @@ OPERATIONS: dict[tuple[str, str], dict[str, Operation]] = {
             policies.get_public_access_block,
             actions.GET_PUBLIC_ACCESS_BLOCK,
         ),
+        "encryption": Operation(
+            "GetBucketEncryption", encryption.get_bucket_encryption, actions.GET_ENCRYPTION
+        ),
         "ownershipControls": Operation(
             "GetBucketOwnershipControls", acls.get_ownership_controls, actions.GET_OWNERSHIP
         ),
@@ -138,6 +142,9 @@ OPERATIONS: dict[tuple[str, str], dict[str, Operation]] = {
             policies.put_public_access_block,
             actions.PUT_PUBLIC_ACCESS_BLOCK,
         ),
+        "encryption": Operation(
+            "PutBucketEncryption", encryption.put_bucket_encryption, actions.PUT_ENCRYPTION
+        ),
         "ownershipControls": Operation(
             "PutBucketOwnershipControls", acls.put_ownership_controls, actions.PUT_OWNERSHIP
         ),
@@ -162,6 +169,9 @@ OPERATIONS: dict[tuple[str, str], dict[str, Operation]] = {
             "DeletePublicAccessBlock",
             policies.delete_public_access_block,
             actions.PUT_PUBLIC_ACCESS_BLOCK,
+        ),
+        "encryption": Operation(
+            "DeleteBucketEncryption", encryption.delete_bucket_encryption, actions.PUT_ENCRYPTION
         ),
         "ownershipControls": Operation(
             "DeleteBucketOwnershipControls", acls.delete_ownership_controls, actions.PUT_OWNERSHIP

@@ -5,7 +5,7 @@ from collections.abc import Awaitable, Callable, Mapping
 from aiohttp import web
 
 from coordinator.api.auth.rules.public_access import PRIVATE_ACLS, SHARED_ACLS
-from coordinator.api.s3 import checksums
+from coordinator.api.s3 import checksums, encryption
 from coordinator.api.s3.call import Call
 from coordinator.api.s3.documents import Markup, document, respond
 from coordinator.api.s3.errors import not_configured, not_implemented
@@ -15,7 +15,6 @@ from coordinator.errors import ForbiddenError
 # By sub-resource: the action that reads it, and S3's answer for a bucket that has none.
 NOT_CONFIGURED: dict[str, tuple[str, str | Markup]] = {
     "accelerate": ("GetAccelerateConfiguration", document("AccelerateConfiguration")),
-    "encryption": ("GetEncryptionConfiguration", "ServerSideEncryptionConfigurationNotFoundError"),
     "logging": ("GetBucketLogging", document("BucketLoggingStatus")),
     "notification": ("GetBucketNotification", document("NotificationConfiguration")),
     "replication": ("GetReplicationConfiguration", "ReplicationConfigurationNotFoundError"),
@@ -43,6 +42,7 @@ _UNDERSTOOD = frozenset(
         "x-amz-checksum-algorithm",
         "x-amz-checksum-mode",
         "x-amz-checksum-type",
+        encryption.HEADER,
         *checksums.ALGORITHMS,
         locks.MODE_HEADER,
         locks.UNTIL_HEADER,

@@ -1,5 +1,6 @@
 """Access keys. Checking a signature takes the secret itself, so it cannot be stored hashed."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from coordinator.catalog.access.identity import Identity, Role
@@ -8,6 +9,7 @@ from coordinator.catalog.transactions.database import Row, Sql
 from coordinator.catalog.transactions.transaction import Transaction
 from coordinator.errors import CatalogDamagedError, NotFoundError
 from raidpoly.shards.packing import pack, unpack
+from raidpoly.shards.records import RecordedKey
 
 COLUMNS = 7
 _SELECT = checksums.select("access_keys")
@@ -30,7 +32,7 @@ def find(sql: Sql, access_key: str) -> AccessKey | None:
 
 
 def list_all(sql: Sql) -> list[AccessKey]:
-    return [_parse(row) for row in sql.all(f"{_SELECT} ORDER BY created_ns")]
+    return [_parse(row) for row in sql.all(f"{_SELECT} ORDER BY created_ns, access_key")]
 
 
 def insert(tx: Transaction, key: AccessKey) -> None:
@@ -52,8 +54,43 @@ def revoke(tx: Transaction, access_key: str) -> AccessKey:
     if key is None:
         raise NotFoundError(f"There is no access key {access_key!r}. See: raidpoly key list")
     tx.next_sequence()
-    tx.sql.run("DELETE FROM access_keys WHERE access_key = ?", access_key)
+    _strike(tx.sql, access_key)
     return key
+
+
+def for_record(sql: Sql, *, with_admins: bool) -> list[RecordedKey]:
+    return [
+        RecordedKey(
+            access_key=identity.access_key,
+            secret_key=secret_key,
+            role=int(identity.role),
+            buckets=None if identity.buckets is None else sorted(identity.buckets),
+            name=name,
+            created_ns=created_ns,
+        )
+        for identity, secret_key, name, created_ns in list_all(sql)
+        if with_admins or identity.role is not Role.ADMIN
+    ]
+
+
+def revoked(sql: Sql) -> list[str]:
+    return sorted(access_key for (access_key,) in sql.all("SELECT access_key FROM revoked_keys"))
+
+
+def restore(tx: Transaction, recorded: Iterable[RecordedKey], ended: Iterable[str]) -> None:
+    """Join the disks' keys to the catalog's. One that either has revoked stays revoked."""
+    for key in recorded:
+        if not find(tx.sql, key.access_key):
+            buckets = None if key.buckets is None else frozenset(key.buckets)
+            identity = Identity(key.access_key, Role(key.role), buckets)
+            store(tx.sql, AccessKey(identity, key.secret_key, key.name, key.created_ns))
+    for access_key in {*ended, *revoked(tx.sql)}:
+        _strike(tx.sql, access_key)
+
+
+def _strike(sql: Sql, access_key: str) -> None:
+    sql.run("DELETE FROM access_keys WHERE access_key = ?", access_key)
+    sql.run("INSERT INTO revoked_keys VALUES (?) ON CONFLICT DO NOTHING", access_key)
 
 
 def drop_damaged(sql: Sql) -> None:

@@ -1,4 +1,4 @@
-"""Reads the access keys out of a SQLite catalog, however damaged. The disks do not have them.
+"""Reads the access keys out of a SQLite catalog, however damaged. The disks may lack them.
 
 Where SQLite fails, each page is searched for rows of the keys' shape, which needs no header, no
 schema and no other page. The layout is that of https://sqlite.org/fileformat2.html.

@@ -21,7 +21,17 @@ from raidpoly.filesystem.durability import sync_directory
 
 _COMPANIONS = "-wal", "-shm"
 # What recovery does not rebuild. The keys are saved with more care than these.
-_CARRIED_OVER = "cluster", "nodes", "disks", "removed_nodes", "bays", "sign_ins", "jobs", "faults"
+_CARRIED_OVER = (
+    "cluster",
+    "nodes",
+    "disks",
+    "removed_nodes",
+    "bays",
+    "sign_ins",
+    "jobs",
+    "faults",
+    "revoked_keys",
+)
 
 
 def create(path: Path) -> None:

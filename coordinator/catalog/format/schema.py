@@ -10,6 +10,7 @@ import apsw
 
 from coordinator.catalog.transactions import checksums
 from coordinator.catalog.transactions.database import BATCH_ROWS, Row, Sql
+from coordinator.catalog.transactions.keyring import UNDECIDED
 from coordinator.errors import CatalogDamagedError
 from raidpoly.errors import NewerFormatError, RaidpolyError
 
@@ -109,6 +110,9 @@ MIGRATIONS: list[list[str]] = [
         "ALTER TABLE cluster ADD COLUMN distrust TEXT",
         "ALTER TABLE cluster ADD COLUMN distrust_message TEXT",
         "ALTER TABLE cluster ADD COLUMN kept_file TEXT",
+        # NULL while the cluster is not encrypted.
+        "ALTER TABLE cluster ADD COLUMN encryption BLOB",
+        "CREATE TABLE revoked_keys (access_key TEXT PRIMARY KEY) WITHOUT ROWID",
         # Every commit sets this, so a coordinator of format 1 that was only paused makes no more.
         "ALTER TABLE writers RENAME COLUMN settled TO settled_records",
         # For the record of an object or a bucket, the table that must have a row for it.
@@ -169,7 +173,8 @@ def migrate(sql: Sql, cluster: str) -> None:
     require_not_moved(sql)
     row = sql.one("SELECT id FROM cluster")
     if row is None:
-        sql.run("INSERT INTO cluster (id, sequence) VALUES (?, 0)", cluster)
+        query = "INSERT INTO cluster (id, sequence, encryption) VALUES (?, 0, ?)"
+        sql.run(query, cluster, UNDECIDED)
     elif row[0] != cluster:
         raise RaidpolyError(
             f"The catalog belongs to cluster {row[0]}, not {cluster}. Check --catalog. "

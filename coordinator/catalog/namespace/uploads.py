@@ -81,11 +81,12 @@ def parts(sql: Sql, upload: bytes, after: int = 0, limit: int = 10_000) -> list[
 
 
 def put_part(tx: Transaction, upload: bytes, part: UploadedPart) -> None:
+    tx.keyring.admit(part.extents)
     if not tx.sql.run("UPDATE uploads SET touched = ? WHERE id = ?", tx.now, upload):
         raise NoSuchUploadError
     query = f"DELETE FROM parts WHERE upload = ? AND number = ? {checksums.returning('parts')}"
     if row := tx.sql.one(query, upload, part.number):
-        segments.retire(tx, [extent.segment for extent in _parse_part(row).extents])
+        segments.retire(tx, [e.segment for e in _parse_part(row).extents if e not in part.extents])
     tx.next_sequence()
     row = checksums.sealed(upload, part.number, pack(part))
     tx.sql.run("INSERT INTO parts VALUES (?, ?, ?, ?)", *row)

@@ -4,9 +4,13 @@ from collections import Counter
 from collections.abc import Collection
 from typing import NamedTuple
 
+from msgspec.structs import replace
+
+from coordinator.catalog.access import encryption, keys
 from coordinator.catalog.storage import records, segments
 from coordinator.catalog.storage.records import Outbox
 from coordinator.catalog.transactions.database import Sql
+from coordinator.catalog.transactions.keyring import Phase
 from coordinator.catalog.transactions.transaction import Transaction
 from coordinator.errors import NodeRefusedError, RefusedError
 from coordinator.topology.disks import Membership
@@ -140,8 +144,14 @@ def unrecorded(sql: Sql, profile: Profile, also_if_owed: bool = False) -> Cluste
     wanted = ClusterRecord(
         str(profile),
         [Member(d.id, d.node, zones.get(d.node, ""), d.path, d.membership.value) for d in disks],
+        sql.all("SELECT node, path FROM bays WHERE added = 1 ORDER BY node, path"),
     )
+    if (state := encryption.load(sql)) and state.phase is not Phase.DEALING:
+        recorded = keys.for_record(sql, with_admins=not state.dealings)
+        wanted = replace(wanted, access_keys=recorded, revoked_keys=keys.revoked(sql))
     current = _record_id(sql)
+    if current and state and state.phase is not Phase.DEALING and _is_plain(sql, current):
+        return wanted
     if also_if_owed and current and (segment := segments.get(sql, current)):
         layout = segment.layout
         if sum(index not in layout.owed for index, _ in layout.slots) < profile.record_quorum:
@@ -158,6 +168,11 @@ def record(tx: Transaction, outbox: Outbox, profile: Profile, also_if_owed: bool
 
 def set_record(tx: Transaction, record_id: bytes) -> None:
     tx.sql.run("UPDATE cluster SET record = ?", record_id)
+
+
+def _is_plain(sql: Sql, record_id: bytes) -> bool:
+    segment, content = segments.get(sql, record_id), segments.record_content(sql, record_id)
+    return bool(segment and content and not segments.is_encrypted_record(segment, content))
 
 
 def _record_id(sql: Sql) -> bytes | None:

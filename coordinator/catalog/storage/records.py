@@ -3,18 +3,23 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+from msgspec.structs import replace
+
 from coordinator.catalog.storage import garbage, segments
 from coordinator.catalog.storage.segments import Segment
 from coordinator.catalog.transactions import checksums
 from coordinator.catalog.transactions.database import Sql
 from coordinator.catalog.transactions.transaction import Transaction, Writer
-from coordinator.errors import CatalogDamagedError
+from coordinator.errors import CatalogDamagedError, ThresholdTooHighError
 from coordinator.topology.layout import Layout
 from raidpoly.protocol.messages import Mark
 from raidpoly.shards.encoder import encode_segment
+from raidpoly.shards.keys.cluster_key import ClusterKey
 from raidpoly.shards.profile import Profile
 from raidpoly.shards.records import (
     NULL_VERSION,
+    BucketRecord,
+    ObjectRecord,
     Record,
     Tombstone,
     decode_record,
@@ -35,8 +40,9 @@ class Outgoing(NamedTuple):
 class Outbox:
     """The records that one change commits. They are sent before the change is acknowledged."""
 
-    def __init__(self, place: PlaceRecord) -> None:
+    def __init__(self, place: PlaceRecord, *, guards_threshold: bool = True) -> None:
         self._place = place
+        self._guards_threshold = guards_threshold
         self.records: list[Outgoing] = []
         self.ids: list[tuple[Writer, bytes]] = []
 
@@ -47,14 +53,23 @@ class Outbox:
         profile: Profile,
         beside: Layout | None = None,
         anchor: bytes | None = None,
+        sequence: int | None = None,
     ) -> bytes:
-        """Returns the record's segment id. It goes to the disks of `beside`, if given."""
-        layout = self._place(profile, beside)
+        """Returns the record's segment id. It goes to the disks of `beside`, if given.
+
+        It takes the next sequence, unless it stands in for a record that had `sequence`.
+        """
+        layout, state = self._place(profile, beside), tx.keyring.state
+        is_guarded = self._guards_threshold and isinstance(record, BucketRecord)
+        if is_guarded and state and profile.k < state.threshold:
+            raise ThresholdTooHighError(profile.k)
+        key = _key_for(tx, record)
         segment_id = tx.writer.new_record()
         self.ids.append((tx.writer, segment_id))
         mark = Mark(tx.writer.id, tx.next_sequence())
-        content = encode_record(mark.sequence, record)
-        seal, shards = encode_segment(segment_id, layout.profile, content)
+        content = encode_record(sequence or mark.sequence, record)
+        stored = key.encrypt_record(segment_id, content) if key else content
+        seal, shards = encode_segment(segment_id, layout.profile, stored)
         segment = Segment(seal, layout, *subject(record), anchor)
         segments.insert(tx, segment, content, record)
         quorum = min(profile.record_quorum, len(layout.disks))
@@ -73,6 +88,17 @@ class Outbox:
         add_tombstone(tx, tx.sequence, tombstone)
 
 
+def _key_for(tx: Transaction, record: Record) -> ClusterKey | None:
+    ring = tx.keyring
+    if ring.state is None:
+        return None
+    if isinstance(record, ObjectRecord):
+        ring.admit(record.extents)
+    if (key := ring.key_for_writes()) and not ring.state.used:
+        tx.save_keys(replace(ring.state, used=True))
+    return key
+
+
 def load(sql: Sql, record: bytes) -> Record | None:
     content = segments.record_content(sql, record)
     return decode_record(content)[1] if content else None
@@ -80,6 +106,20 @@ def load(sql: Sql, record: bytes) -> Record | None:
 
 def add_tombstone(tx: Transaction, sequence: int, record: bytes) -> None:
     tx.sql.queue("INSERT INTO tombstones VALUES (?, ?, ?)", *checksums.sealed(sequence, record))
+
+
+def rewrite_tombstone(
+    tx: Transaction,
+    outbox: Outbox,
+    old: Segment,
+    sequence: int,
+    tombstone: Tombstone,
+    profile: Profile,
+) -> None:
+    """It keeps its sequence, or it would end what has been written to its key since."""
+    segments.retire(tx, [old.id], revives=False)
+    tx.sql.run("DELETE FROM tombstones WHERE sequence = ?", sequence)
+    add_tombstone(tx, sequence, outbox.add(tx, tombstone, profile, old.layout, sequence=sequence))
 
 
 def spent_tombstones(sql: Sql, limit: int) -> list[tuple[int, bytes]]:

@@ -22,6 +22,9 @@ _LISTED_IN: dict[type, str] = {
     DeleteMarker: "versions",
     BucketRecord: "buckets",
 }
+# Where the digest is that of a ciphertext, the plain record follows this byte, which msgpack never
+# uses, and a checksum that ties it to the digest.
+_ENCRYPTED, _PREFIX_BYTES = b"\xc1", 17
 _RETIRE = f"DELETE FROM segments WHERE id = ? AND holders = 0 {checksums.returning('segments')}"
 
 
@@ -72,9 +75,23 @@ def record_content(sql: Sql, segment: bytes) -> bytes | None:
 
 
 def verified_content(digest: bytes | None, content: bytes | None) -> bytes:
-    if not isinstance(content, bytes) or blake3(content).digest() != digest:
-        raise CatalogDamagedError("a record is missing, or does not match its digest")
-    return content
+    """A record in plain, whatever the disks hold."""
+    if isinstance(content, bytes) and digest:
+        if content.startswith(_ENCRYPTED):
+            if content[:_PREFIX_BYTES] == _prefix(digest, plain := content[_PREFIX_BYTES:]):
+                return plain
+        elif blake3(content).digest() == digest:
+            return content
+    raise CatalogDamagedError("a record is missing, or does not match its digest")
+
+
+def is_encrypted_record(segment: Segment, content: bytes) -> bool:
+    """Given its plain content. Encryption makes a record longer."""
+    return segment.seal.size != len(content)
+
+
+def _prefix(digest: bytes, plain: bytes) -> bytes:
+    return _ENCRYPTED + blake3(digest + plain).digest(_PREFIX_BYTES - 1)
 
 
 def named_by(sql: Sql, extent: Extent) -> Segment:
@@ -106,8 +123,10 @@ def owing(sql: Sql) -> list[Layout]:
 def insert(
     tx: Transaction, segment: Segment, content: bytes | None = None, record: Record | None = None
 ) -> None:
-    """For a record's segment, `content` is the encoding of `record`."""
+    """For a record's segment, `content` is the plain encoding of `record`."""
     seal = segment.seal
+    if content and is_encrypted_record(segment, content):
+        content = _prefix(seal.digest, content) + content
     tx.sql.queue(
         "INSERT INTO segments (id, layout, size, digest, root, bucket, key, anchor, holders, "
         "checksum, content, listed_in) VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",

@@ -5,8 +5,10 @@ import threading
 
 from coordinator.catalog.transactions.clock import Moment
 from coordinator.catalog.transactions.database import Sql
+from coordinator.catalog.transactions.keyring import KeyOpener, Keyring, KeyState
 from coordinator.catalog.transactions.trust import Distrust
-from coordinator.errors import UnavailableError
+from coordinator.errors import CatalogDamagedError, UnavailableError
+from raidpoly.shards.keys.cluster_key import ClusterKey
 from raidpoly.shards.names import WRITER_BYTES, segment_id
 
 
@@ -50,7 +52,14 @@ class Writer:
 
 class Transaction:
     def __init__(
-        self, sql: Sql, writer: Writer, sequence: int, distrust: Distrust | None, moment: Moment
+        self,
+        sql: Sql,
+        writer: Writer,
+        sequence: int,
+        distrust: Distrust | None,
+        moment: Moment,
+        keys: KeyOpener,
+        stored_keys: bytes | None,
     ) -> None:
         self.sql = sql
         self.writer = writer
@@ -61,6 +70,21 @@ class Transaction:
         self.moment = moment
         self.now = moment.running
         """What delays and leases are measured by."""
+        self._keys = keys
+        try:
+            self.keyring = keys.open(stored_keys)
+        except CatalogDamagedError:
+            if not distrust:
+                raise
+            self.keyring = Keyring()
+
+    def save_keys(self, state: KeyState | None, key: ClusterKey | None = None) -> None:
+        """The change must raise nothing after this, since `keyring` is not rolled back."""
+        if key:
+            self._keys.remember(key)
+        stored = state.encode() if state else None
+        self.sql.run("UPDATE cluster SET encryption = ?", stored)
+        self.keyring = self._keys.open(stored)
 
     def require_trust(self) -> None:
         if self.distrust:

@@ -18,6 +18,7 @@ from raidpoly.recovery.survey import Current
 from raidpoly.shards.profile import Profile
 from raidpoly.shards.records import (
     BucketRecord,
+    ClusterRecord,
     Member,
     ObjectRecord,
     Tombstone,
@@ -166,6 +167,12 @@ def enter_members(tx: Transaction, recorded: Iterable[Member], surveyed: Iterabl
     tx.sql.run("UPDATE disks SET sweeps_owed = sweeps_owed + 1")
     tx.sql.many("UPDATE disks SET sweeps_owed = 0 WHERE id = ?", [(disk,) for disk in surveyed])
     tx.sql.run("UPDATE jobs SET writer = ? WHERE state = 'running'", tx.writer.id)
+
+
+def enter_settings(tx: Transaction, recorded: ClusterRecord, revoked: Iterable[str]) -> None:
+    keys.restore(tx, recorded.access_keys, revoked)
+    for node, path in recorded.added_directories:
+        members.remember_directory(tx, node, path, added=True)
 
 
 def finish(tx: Transaction, marks: Iterable[Mark], *, saw_every_record: bool) -> None:

@@ -15,6 +15,7 @@ from coordinator.catalog.storage import garbage, segments
 from coordinator.catalog.transactions import trust
 from coordinator.catalog.transactions.clock import Clock
 from coordinator.catalog.transactions.database import Sql
+from coordinator.catalog.transactions.keyring import KeyOpener
 from coordinator.catalog.transactions.transaction import Transaction, Writer
 from coordinator.catalog.upkeep import jobs
 from raidpoly.protocol.messages import Mark
@@ -35,7 +36,9 @@ class WriterState(StrEnum):
     RECOVERED = "recovered"
 
 
-def begin(sql: Sql, writer: Writer, clock: Clock, *, may_register: bool) -> Transaction | None:
+def begin(
+    sql: Sql, writer: Writer, clock: Clock, keys: KeyOpener, *, may_register: bool
+) -> Transaction | None:
     """None if the writer has been closed, or if the database has lost some of its commits."""
     if may_register:
         sql.run("INSERT INTO writers VALUES (?, 'open', 0, 0, 0) ON CONFLICT DO NOTHING", writer.id)
@@ -43,17 +46,25 @@ def begin(sql: Sql, writer: Writer, clock: Clock, *, may_register: bool) -> Tran
         highest = "(SELECT max(last_sequence) FROM writers)"
         sql.run(f"UPDATE cluster SET sequence = {highest} WHERE sequence < {highest}")
     row = sql.one(
-        "SELECT sequence, distrust, running, date FROM cluster, writers "
+        "SELECT sequence, distrust, running, date, encryption FROM cluster, writers "
         "WHERE writers.id = ? AND state = 'open' AND last_sequence >= ?",
         writer.id,
         writer.committed_sequence,
     )
     if row is None:
         return None
-    sequence, is_distrusted, running, date = row
+    sequence, is_distrusted, running, date, encryption = row
     sequence = max(sequence, writer.committed_sequence)
     distrust = trust.load(sql) if is_distrusted else None
-    return Transaction(sql, writer, sequence, distrust, clock.advance(running, date))
+    return Transaction(
+        sql,
+        writer,
+        sequence=sequence,
+        distrust=distrust,
+        moment=clock.advance(running, date),
+        keys=keys,
+        stored_keys=encryption,
+    )
 
 
 def end(tx: Transaction, lease_seconds: float) -> None:

@@ -13,7 +13,11 @@ from coordinator.catalog.upkeep.expected_shards import Judged, Standing
 from coordinator.objects.store import Store
 from coordinator.pool.link import DiskLink
 from coordinator.topology.disks import Membership
-from coordinator.upkeep.audit.catalog_comparison import unknown_to_catalog, unknown_to_disks
+from coordinator.upkeep.audit.catalog_comparison import (
+    key_sources,
+    unknown_to_catalog,
+    unknown_to_disks,
+)
 from coordinator.upkeep.audit.disk_calls import DiskCalls, DiskUnreachableError
 from coordinator.upkeep.audit.disk_inventory import DiskInventory, Pause, draw_exact_point
 from coordinator.upkeep.audit.report_builder import ReportBuilder
@@ -151,7 +155,7 @@ class Auditor:
         report.disagreeing_records, report.disagreements = 0, []
         online = [link for link in self._pool.disks.values() if link.view().counts]
         written = await self._catalog.read(audit_scope.written_so_far)
-        with contextlib.closing(Survey(online)) as survey:
+        with contextlib.closing(Survey(online, key_sources(self._catalog))) as survey:
             await survey.take()
             async for disagreement in unknown_to_catalog(self._store, survey, self._scope):
                 self._builder.disagreed(disagreement)

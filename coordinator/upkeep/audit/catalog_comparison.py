@@ -4,6 +4,8 @@ import asyncio
 import itertools
 from collections.abc import AsyncIterator
 
+from coordinator.catalog.access import encryption
+from coordinator.catalog.catalog import Catalog
 from coordinator.catalog.storage.segments import Segment, shards_of
 from coordinator.catalog.upkeep import audit_scope, record_comparison
 from coordinator.catalog.upkeep.audit_scope import Limits, Scope
@@ -12,12 +14,24 @@ from coordinator.topology.disks import Membership
 from raidpoly.batching import batched
 from raidpoly.protocol.reports.audit import Disagreement
 from raidpoly.recovery.disks import ReadableDisk
+from raidpoly.recovery.key_search import KeySources
 from raidpoly.recovery.survey import Current, Survey
 from raidpoly.shards.fetching import ShardUnavailableError
+from raidpoly.shards.keys.key_file import read_key_file
 from raidpoly.shards.names import ShardName
 from raidpoly.shards.records import subject
 
 BATCH_RECORDS = 128
+
+
+def key_sources(catalog: Catalog, file_secret: bytes | None = None) -> KeySources:
+    """What this coordinator brings to a survey. A `file_secret` comes before its own key file."""
+    known, path = encryption.known_key(catalog.keyring), catalog.key_opener.key_file
+    if file_secret and known and known.key.wrap(file_secret) in known.wraps:
+        return KeySources(known)
+    if file_secret or known or not path:
+        return KeySources(None if file_secret else known, file_secret)
+    return KeySources(None, read_key_file(path), path)
 
 
 async def unknown_to_catalog(

@@ -198,6 +198,7 @@ class MembershipChanges:
                 await _detach(server, path)
         await pool.sync()
         await self._record()
+        await self._store.keys.follow()
         health = assess(await pool.recount(), pool.view())
         report.degraded_segments = health.degraded_segments + health.degraded_records
 

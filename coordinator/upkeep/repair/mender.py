@@ -9,7 +9,7 @@ import asyncio
 import contextlib
 import itertools
 import secrets
-from collections.abc import AsyncGenerator, Awaitable, Callable
+from collections.abc import AsyncGenerator, Awaitable, Callable, Mapping
 from dataclasses import dataclass
 
 from coordinator.catalog.namespace import holders
@@ -20,14 +20,16 @@ from coordinator.catalog.transactions.transaction import Transaction
 from coordinator.catalog.upkeep import losses
 from coordinator.errors import UnavailableError
 from coordinator.objects.store import Store
+from coordinator.pool.link import DiskLink
 from coordinator.pool.segment_writer import SegmentWriter
 from coordinator.topology.layout import Layout
 from coordinator.upkeep.repair.plan import record_beside, to_write
 from raidpoly.codec import Buffer
 from raidpoly.protocol.messages import Check, CheckReply, Mark
-from raidpoly.shards.encoder import UNKNOWN_ROOT, in_stripes
+from raidpoly.shards.encoder import UNKNOWN_ROOT, Seal, in_stripes
 from raidpoly.shards.geometry import payload_bytes, stripe_bytes
 from raidpoly.shards.names import shard_name, writer_of
+from raidpoly.shards.profile import Profile
 from raidpoly.shards.reader import UnreadableError
 from raidpoly.shards.records import decode_record
 
@@ -92,6 +94,16 @@ async def mend(store: Store, segment: Segment, wanted: Layout, source: Layout | 
     return sum(written)
 
 
+async def require_stored(seal: Seal, profile: Profile, links: Mapping[int, DiskLink]) -> None:
+    """Before old shards are given up, the disks read the new ones back."""
+    checks = (
+        link.call("check", Check(shard_name(seal.id, profile, index)), CheckReply)
+        for index, link in links.items()
+    )
+    if any(reply.root != seal.root for reply in await asyncio.gather(*checks)):
+        raise UnavailableError("a disk did not store its new shard as it was sent")
+
+
 async def find_loss(store: Store, segment: Segment, reason: str) -> bool:
     """Record which of the segment's bytes cannot be read, and return whether there are any."""
     ranges = await store.readers.reader(segment).unreadable_ranges()
@@ -129,6 +141,8 @@ async def _write(
         if content is None:
             raise OvertakenError
         mark = Mark(writer_of(segment.id), decode_record(content)[0])
+        if segments.is_encrypted_record(segment, content):
+            content = (await store.catalog.key()).encrypt_record(segment.id, content)
         chunks = _once(content)
     else:
         readable = segment._replace(layout=source) if source else segment
@@ -147,12 +161,7 @@ async def _write(
         await reserve()
         stored = await writer.finish(mark)
     if moving and not wanted.record:
-        names = {index: shard_name(segment.id, wanted.profile, index) for index in stored}
-        replies = await asyncio.gather(
-            *(links[index].call("check", Check(name), CheckReply) for index, name in names.items())
-        )
-        if any(reply.root != seal.root for reply in replies):
-            raise UnavailableError("a disk did not store its new shard as it was sent")
+        await require_stored(seal, wanted.profile, {index: links[index] for index in stored})
     change.wanted, change.root = wanted.owing(set(links) - stored), seal.root
     return len(stored) * payload_bytes(wanted.profile, seal.size)
 

@@ -4,9 +4,10 @@ It keeps no queue of its own. What is owed is in the layouts, so it resumes afte
 """
 
 import asyncio
+import contextlib
 import logging
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import AsyncIterator, Callable, Sequence
 
 from coordinator.catalog.storage import segments
 from coordinator.catalog.storage.segments import Segment
@@ -74,11 +75,18 @@ class Reconciler:
 
         One that fails is counted and passed over. Returns whether any had changed meanwhile.
         """
-        async with self._batch_lock:
-            started, before = time.monotonic(), progress.written_bytes
+        before = progress.written_bytes
+        async with self.turn(lambda: progress.written_bytes - before):
             results = await asyncio.gather(*(self._mend(s, want, progress) for s in batch))
-            await self._throttle.pause(time.monotonic() - started, progress.written_bytes - before)
         return any(results)
+
+    @contextlib.asynccontextmanager
+    async def turn(self, written_bytes: Callable[[], int]) -> AsyncIterator[None]:
+        """One batch of any work on segments runs at a time, and is followed by its pause."""
+        async with self._batch_lock:
+            started = time.monotonic()
+            yield
+            await self._throttle.pause(time.monotonic() - started, written_bytes())
 
     async def _may_have_work(self) -> bool:
         """Spares a sound cluster the census, which takes seconds when it has many layouts."""

@@ -4,6 +4,7 @@ from typing import Literal
 
 from msgspec import Struct
 
+from raidpoly.protocol.reports.encryption import Progress
 from raidpoly.protocol.reports.jobs import Job, RepairReport
 from raidpoly.protocol.reports.members import Change
 from raidpoly.protocol.reports.simulate import Fault
@@ -116,6 +117,7 @@ class Status(Struct, frozen=True, kw_only=True):
     """In every bucket."""
     verified_ns: int | None = None
     """Everything that is older has been read and checked since. None until it all has been."""
+    encryption: Progress = "off"
 
 
 class Shard(Struct, frozen=True, kw_only=True):

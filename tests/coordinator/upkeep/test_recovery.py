@@ -27,6 +27,12 @@ async def recovered(rig):
     return report
 
 
+@pytest.fixture
+async def plain_rig(make_rig):
+    """Fewer than k disks give no key, so a recovery from them gets somewhere only in plain."""
+    return await make_rig(encrypt=False)
+
+
 async def contents(rig):
     """Every object's record and bytes."""
     found = {}
@@ -123,7 +129,8 @@ async def test_forged_and_damaged_footers_do_not_mislead_it(rig):
     assert await rig.get("forged") == await rig.get("footless") == data
 
 
-async def test_with_too_few_disks_nothing_is_lost_and_a_second_try_succeeds(rig):
+async def test_with_too_few_disks_nothing_is_lost_and_a_second_try_succeeds(plain_rig):
+    rig = plain_rig
     await rig.put("key", noise(MIB))
     await rig.stop_nodes(0, 1, 2)
     await rig.lose_catalog()
@@ -239,7 +246,8 @@ async def test_it_is_whole_only_with_at_most_m_disks_unread(rig, monkeypatch):
                 assert (await recovered(rig)).whole == whole
 
 
-async def test_without_the_clusters_record_the_profile_says_how_many_disks_are_absent(rig):
+async def test_without_the_clusters_record_the_profile_says_how_many_disks_are_absent(plain_rig):
+    rig = plain_rig
     await rig.stop_nodes(0, 1, 2)
     await rig.lose_catalog()
     assert not (await recovered(rig)).whole
@@ -271,7 +279,8 @@ async def recover_without_three_disks(rig):
 
 @pytest.mark.parametrize("disks", [6, 9])
 async def test_discarding_strays_spares_what_returned_disks_can_bring_back(make_rig, disks):
-    rig, stored = await make_rig(disks), {f"key{n}": noise(9000, n) for n in range(40)}
+    rig = await make_rig(disks, encrypt=disks > 6)
+    stored = {f"key{n}": noise(9000, n) for n in range(40)}
     for key, data in stored.items():
         await rig.put(key, data)
     await recover_without_three_disks(rig)
@@ -295,7 +304,8 @@ async def test_strays_are_not_discarded_while_they_may_be_an_unknown_objects(rig
     assert await rig.catalog.read(garbage.any_kept)
 
 
-async def test_disks_that_return_after_a_recovery_are_used_unasked(rig):
+async def test_disks_that_return_after_a_recovery_are_used_unasked(plain_rig):
+    rig = plain_rig
     await rig.put("key", b"data")
     await recover_without_three_disks(rig)
     await rig.cluster.sweeper.sweep_owed_disks()

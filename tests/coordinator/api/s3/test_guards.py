@@ -19,7 +19,7 @@ NEEDS = {
         GetBucketLocation GetBucketAcl GetBucketCors GetBucketTagging GetBucketPolicyStatus
         GetBucketOwnershipControls GetAccelerateConfiguration GetBucketLogging GetBucketWebsite
         GetBucketNotification GetReplicationConfiguration GetBucketRequestPayment
-        GetEncryptionConfiguration
+        GetBucketEncryption
         GetBucketVersioning GetBucketLifecycleConfiguration GetObjectLockConfiguration
         GetObjectRetention GetObjectLegalHold
         GetObject HeadObject GetObjectAttributes GetObjectTagging GetObjectAcl ListParts
@@ -28,7 +28,7 @@ NEEDS = {
     """,
     WRITE: """
         CreateBucket PutBucketAcl PutBucketCors DeleteBucketCors
-        PutBucketTagging DeleteBucketTagging
+        PutBucketTagging DeleteBucketTagging PutBucketEncryption DeleteBucketEncryption
         PutObject PostObject CopyObject DeleteObject DeleteObjects
         PutObjectTagging DeleteObjectTagging PutObjectAcl PutObjectRetention PutObjectLegalHold
         PutObjectTagging+version DeleteObjectTagging+version PutObjectAcl+version

@@ -4,7 +4,6 @@ from tests.s3 import refusal
 
 SUB_RESOURCES = [
     "website",
-    "encryption",
     "logging",
     "novel",
 ]
@@ -25,7 +24,7 @@ def test_an_unknown_sub_resource_never_falls_through(served, s3, bucket, method)
 @pytest.mark.parametrize(
     "header",
     [
-        "x-amz-server-side-encryption: AES256",
+        "x-amz-server-side-encryption: aws:kms",
         "x-amz-server-side-encryption-customer-algorithm: AES256",
         "x-amz-object-lock-novel: ON",
         "x-amz-acl: log-delivery-write",
@@ -53,7 +52,6 @@ def test_probes_are_told_that_nothing_is_configured(s3, bucket):
         (s3.get_bucket_policy, "NoSuchBucketPolicy"),
         (s3.get_bucket_cors, "NoSuchCORSConfiguration"),
         (s3.get_bucket_lifecycle_configuration, "NoSuchLifecycleConfiguration"),
-        (s3.get_bucket_encryption, "ServerSideEncryptionConfigurationNotFoundError"),
         (s3.get_object_lock_configuration, "ObjectLockConfigurationNotFoundError"),
         (s3.get_bucket_tagging, "NoSuchTagSet"),
     ]:

@@ -1,0 +1,176 @@
+"""Reads records from their copies, and tells those that the cluster wrote from all others."""
+
+import asyncio
+import itertools
+from collections import Counter
+from collections.abc import AsyncIterator, Mapping
+
+from blake3 import blake3
+
+from raidpoly.codec import Buffer
+from raidpoly.errors import FormatError, NewerFormatError
+from raidpoly.protocol.messages import MAX_MESSAGE_BYTES, SMALL_BYTES
+from raidpoly.recovery.disks import ReadableDisk
+from raidpoly.recovery.encodings import Copy, encodings_of
+from raidpoly.recovery.key_search import FoundKey, KeySources, find_key
+from raidpoly.shards.fetching import ShardUnavailableError
+from raidpoly.shards.footer import Footer
+from raidpoly.shards.keys.cluster_key import ClusterKey, is_encrypted_record
+from raidpoly.shards.keys.key_file import KeyUnavailableError
+from raidpoly.shards.packing import packed_length
+from raidpoly.shards.reader import UnreadableError
+from raidpoly.shards.records import Extent
+from raidpoly.wording import count_text
+
+
+class RecordReader:
+    def __init__(self, disks: Mapping[str, ReadableDisk], sources: KeySources) -> None:
+        self.found: FoundKey | None = None
+        """After `conclude`, None if the cluster is not encrypted."""
+        self.newer_format: str | None = None
+        """Set if that is why some records are unreadable."""
+        self._disks = disks
+        self._sources = sources
+        self._no_key: KeyUnavailableError | None = None
+        self._key_ids: dict[str, str] = {}
+        self._is_fringe_key = False
+        self._rejected: Counter[str] = Counter()
+        self._with_authentic: set[str] = set()
+        self._with_plain: set[str] = set()
+        self._with_locked: set[str] = set()
+
+    async def find_key(self, with_records: set[str]) -> None:
+        """Whether its lack matters, only the records can show."""
+        answers = await asyncio.gather(*(disk.key() for disk in self._disks.values()))
+        held = {disk: key for disk, key in zip(self._disks, answers, strict=True) if key}
+        self._key_ids = {disk: key.key_id for disk, key in held.items()}
+        bare = len(with_records - held.keys())
+        self._is_fringe_key = 2 * len(held) <= bare and not self._sources.known
+        try:
+            self.found = find_key(held, bare, self._sources)
+        except KeyUnavailableError as error:
+            if self._sources.file_secret and with_records:
+                raise
+            self._no_key = error
+
+    async def read(self, segment: bytes, copies: list[Copy]) -> tuple[bytes | None, bool]:
+        """Its content if it is to be believed, and whether it was encrypted."""
+        shards = await asyncio.gather(*(_read_whole(*copy) for copy in copies))
+        plain, is_encrypted, believed = None, False, None
+        async for stored, holders in _contents(segment, copies, shards):
+            is_encrypted |= is_encrypted_record(stored)
+            if believed is None and (believed := self._decrypt(segment, stored)):
+                self._with_authentic |= holders
+            elif is_encrypted_record(stored) and not self.found:
+                self._with_locked |= holders
+            elif is_encrypted_record(stored) or believed or (self.found and self.found.complete):
+                self._rejected.update(holders)
+            else:
+                self._with_plain |= holders
+                plain = plain or stored
+        return (believed, True) if believed else (plain, is_encrypted and not plain)
+
+    def conclude(self) -> None:
+        """Raises if the disks were read without their key, or with another."""
+        believed, plain = self._with_authentic | self._with_plain, len(self._with_plain)
+        if self._with_locked and 2 * max(len(self._with_locked), len(self._key_ids)) > plain:
+            raise self._no_key or KeyUnavailableError(
+                "The records on these disks are encrypted, and none of them has its "
+                "raidpoly-key.json. Nothing was changed. Add other disks of the cluster."
+            )
+        key_id, strangers = self.found and self.found.key.id, self._rejected.keys() - believed
+        foreign = sum(self._key_ids.get(disk, key_id) != key_id for disk in strangers)
+        if (strangers and not believed) or foreign > len(believed):
+            raise KeyUnavailableError(
+                "Most of these disks hold records that were not made with the cluster's key. "
+                "Nothing was changed. Check the key file, and that all the disks and the catalog "
+                "are of one cluster."
+            )
+        # A few disks of a plain cluster must not choose a key for it.
+        if self._is_fringe_key and plain > len(self._with_authentic):
+            self._rejected.update(self._with_authentic)
+            self.found = None
+        if plain and not self._with_authentic and not self._sources.known:
+            self.found = None
+
+    def require_key(self) -> ClusterKey:
+        if self.found is None:
+            raise KeyUnavailableError("it is encrypted, and these disks do not give the key")
+        return self.found.key
+
+    @property
+    def warnings(self) -> list[str]:
+        return [
+            f"Ignored {count_text(count, 'record')} on {self._disks[disk].describe()} that "
+            "the cluster's key does not vouch for: forged, altered, from another cluster, or "
+            "left from before it was encrypted."
+            for disk, count in sorted(self._rejected.items())
+        ]
+
+    def _decrypt(self, segment: bytes, stored: bytes) -> bytes | None:
+        if self.found and is_encrypted_record(stored):
+            try:
+                return self.found.key.decrypt_record(segment, stored)
+            except NewerFormatError as error:
+                self.newer_format = str(error)
+            except FormatError:
+                pass
+        return None
+
+
+async def _contents(
+    segment: bytes, copies: list[Copy], shards: list[Buffer]
+) -> AsyncIterator[tuple[bytes, set[str]]]:
+    """Each content that intact footers vouch for, with their disks, the commonest first."""
+    votes: dict[Extent, set[str]] = {}
+    for (name, disk), shard in zip(copies, shards, strict=True):
+        try:
+            footer = Footer.decode(shard)
+        except FormatError:
+            continue
+        if footer.name == name:
+            votes.setdefault(Extent(segment, footer.size, footer.digest), set()).add(disk.id)
+    is_found = False
+    for extent, holders in sorted(votes.items(), key=lambda vote: -len(vote[1])):
+        contents = (bytes(shard[: extent.size]) for shard in shards)
+        intact = next((c for c in contents if blake3(c).digest() == extent.digest), None)
+        if content := intact or await _correct(extent, copies):
+            is_found = True
+            yield content, holders
+    if not is_found and (content := _without_footers([bytes(shard) for shard in shards])):
+        yield content, {disk.id for _, disk in copies}
+
+
+async def _read_whole(name: bytes, disk: ReadableDisk) -> Buffer:
+    try:
+        shard = await disk.read(name, 0, SMALL_BYTES)
+        return shard if len(shard) < SMALL_BYTES else await disk.read(name, 0, MAX_MESSAGE_BYTES)
+    except ShardUnavailableError:
+        return b""
+
+
+def _without_footers(shards: list[bytes]) -> bytes | None:
+    """A record shows where it ends, and what is left of any footer may still hold its digest."""
+    columns = itertools.zip_longest(*shards)
+    votes = (Counter(byte for byte in column if byte is not None) for column in columns)
+    for shard in [*shards, bytes(vote.most_common(1)[0][0] for vote in votes)]:
+        content = shard[: packed_length(shard)]
+        if content and any(blake3(content).digest() in other for other in shards):
+            return content
+    return None
+
+
+async def _correct(extent: Extent, copies: list[Copy]) -> bytes | None:
+    """Every copy is damaged, but perhaps each in another place."""
+    content = bytearray(extent.size)
+
+    def keep(offset: int, piece: Buffer) -> None:
+        content[offset : offset + len(piece)] = piece
+
+    for encoding in await encodings_of(extent, copies):
+        try:
+            await encoding.verify(keep)
+        except UnreadableError:
+            continue
+        return bytes(content)
+    return None
