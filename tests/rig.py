@@ -59,7 +59,8 @@ async def chunked(data, size=300_000):
 class Rig:
     """Node i serves `root/disk{i}`. Background jobs stand still unless given an interval."""
 
-    def __init__(self, root, **settings):
+    def __init__(self, root, clock=None, **settings):
+        self.clock = clock
         self.root = Path(root)
         self.settings = {
             **CLUSTER,
@@ -91,7 +92,9 @@ class Rig:
 
     async def start_coordinator(self, **changes):
         self.settings.update(changes)
-        running = await self._enter("coordinator", server.serving(Settings(**self.settings)))
+        running = await self._enter(
+            "coordinator", server.serving(Settings(**self.settings), clock=self.clock)
+        )
         self.cluster, self.url = running
         self.store, self.pool, self.catalog = (
             self.cluster.store,

@@ -118,10 +118,17 @@ def _objects(
                 continue
             with contextlib.suppress(UnsafeKeyError):
                 make_directory_under(target, bucket.bucket)
-            if choice.at_ns and (
-                reason := why_incomplete(bucket.settings, Subtree(""), choice.at_ns)
-            ):
-                report.incomplete_histories.append(f"{bucket.bucket}: {reason}")
+            if choice.at_ns is not None:
+                _note_incomplete(bucket, choice.at_ns, report)
+
+
+def _note_incomplete(bucket: BucketRecord, at_ns: int, report: RescueReport) -> None:
+    if not bucket.settings.versioning:
+        report.warnings.append(
+            f"{bucket.bucket} has no versions. Only what has not changed since then is written."
+        )
+    elif reason := why_incomplete(bucket.settings, Subtree(""), at_ns):
+        report.incomplete_histories.append(f"{bucket.bucket}: {reason}")
 
 
 async def _save(

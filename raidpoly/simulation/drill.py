@@ -16,6 +16,7 @@ from raidpoly.simulation.fault_runner import FaultRunner
 from raidpoly.simulation.final_checks import FinalChecks
 from raidpoly.simulation.history import check_history
 from raidpoly.simulation.schedule import make_schedule
+from raidpoly.simulation.versions import VersionsClient
 from raidpoly.simulation.workload import BUCKET, COLD_KEYS, Workload
 
 CLIENTS = 6
@@ -91,9 +92,15 @@ class Drill:
             chance = random.Random(f"clients {report.seed}")
             for key in COLD_KEYS:
                 await workload.attempt("put", workload.put(key, chance))
+            versions = VersionsClient(transport, workload, random.Random(f"versions {report.seed}"))
+            await versions.prepare()
             stop = asyncio.Event()
             clients = asyncio.gather(
-                *(workload.run_client(random.Random(chance.random()), stop) for _ in range(CLIENTS))
+                *(
+                    workload.run_client(random.Random(chance.random()), stop)
+                    for _ in range(CLIENTS)
+                ),
+                versions.run(stop),
             )
             stack.callback(clients.cancel)
             try:
@@ -108,7 +115,9 @@ class Drill:
                 await clients
                 announce("audit --repair, audit --deep, and a read of every key")
                 report.violations += await final_checks.check_healing()
+                await versions.check_all()
                 announce("every object is deleted, and the disks must come clean")
+                await versions.remove_all()
                 report.violations += await final_checks.check_leaks()
             except RaidpolyError as error:
                 report.violations.append(Violation(kind="not-healed", detail=str(error)))

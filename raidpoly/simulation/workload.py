@@ -84,21 +84,21 @@ class Workload:
             if not isinstance(error, UnreachableError):
                 self._note(f"{kind} failed: {error!r}")
             if isinstance(error, RequestError) and error.code == "InternalError":
-                self._violate("crash", None, f"{kind} met an internal error")
+                self.violate("crash", None, f"{kind} met an internal error")
         counts[kind] = counts.get(kind, 0) + 1
         return counts is self._report.operations
 
     async def put(self, key: str, chance: random.Random, size: int | None = None) -> None:
-        version = Version(chance.getrandbits(64), size or _choose_size(chance))
+        version = Version(chance.getrandbits(64), size or choose_size(chance))
         content = version.content()
         etag = _md5(content).hex()
         self._versions[etag] = version
-        with self._uploading(), self._writing(key, etag):
+        with self.uploading(), self._writing(key, etag):
             await self._transport.request("PUT", BUCKET, key, body=content)
 
     async def put_in_parts(self, key: str, chance: random.Random) -> None:
         """Some uploads are aborted instead, and some have a part sent twice."""
-        sizes = [MIN_PART_BYTES] * (chance.random() < 0.3) + [1 + _choose_size(chance)]
+        sizes = [MIN_PART_BYTES] * (chance.random() < 0.3) + [1 + choose_size(chance)]
         version, request = Version(chance.getrandbits(64), sum(sizes)), self._transport.request
         begun = await request("POST", BUCKET, key, query={"uploads": ""})
         upload = {"uploadId": text_of(await self._transport.document(begun), "UploadId")}
@@ -107,7 +107,7 @@ class Workload:
             start = sum(sizes[: number - 1])
             content, query = version.content(start, start + size), {"partNumber": str(number)}
             for body in [b"replaced"] * (chance.random() < 0.2) + [content]:
-                with self._uploading():
+                with self.uploading():
                     await request("PUT", BUCKET, key, query=upload | query, body=body)
             digests += _md5(content)
             etag = digests[-16:].hex()
@@ -149,7 +149,7 @@ class Workload:
             if etag not in self._versions or str(self._versions[etag].size) != text_of(
                 item, "Size"
             ):
-                self._violate("wrong-bytes", key, "it is listed with a wrong ETag or size")
+                self.violate("wrong-bytes", key, "it is listed with a wrong ETag or size")
         for key in {*self.histories, *listed}:
             self.histories[key].append(Operation(False, listed.get(key), started, ended))
 
@@ -174,22 +174,22 @@ class Workload:
             etag = reply.headers.get("ETag", "").strip('"')
             self.histories[key].append(Operation(False, etag, started, self.now()))
             if (version := self._versions.get(etag)) is None:
-                self._violate("wrong-bytes", key, f"nobody wrote ETag {etag!r}")
+                self.violate("wrong-bytes", key, f"nobody wrote ETag {etag!r}")
                 return
             self._sizes[key] = version.size
             at, end = (span[0], min(span[1], version.size)) if span else (0, version.size)
             # Piece by piece: a reply that breaks off must have been right as far as it went.
             async for piece in reply.content.iter_any():
                 if at + len(piece) > end or piece != version.content(at, at + len(piece)):
-                    self._violate("wrong-bytes", key, f"in {len(piece)} bytes from {at}")
+                    self.violate("wrong-bytes", key, f"in {len(piece)} bytes from {at}")
                     return
                 at += len(piece)
                 self._report.verified_bytes += len(piece)
             if at != end:
-                self._violate("wrong-bytes", key, f"the reply ended at byte {at}, not {end}")
+                self.violate("wrong-bytes", key, f"the reply ended at byte {at}, not {end}")
 
     @contextlib.contextmanager
-    def _uploading(self) -> Iterator[None]:
+    def uploading(self) -> Iterator[None]:
         self.writing[token := object()] = self.now()
         try:
             yield
@@ -210,12 +210,12 @@ class Workload:
             raise
         history.append(Operation(True, value, started, self.now()))
 
-    def _violate(self, kind: ViolationKind, key: str | None, detail: str) -> None:
+    def violate(self, kind: ViolationKind, key: str | None, detail: str) -> None:
         detail = f"{detail} (at {self.now():.3f} s)"
         self._report.violations.append(Violation(kind=kind, key=key, detail=detail))
 
 
-def _choose_size(chance: random.Random) -> int:
+def choose_size(chance: random.Random) -> int:
     """Mostly packed shards, often files, and now and then nothing at all."""
     if chance.random() < 0.25:
         return chance.randrange(MAX_OBJECT_BYTES)

@@ -1,7 +1,6 @@
 """Multipart uploads in progress. Their parts are segments like any others."""
 
 import secrets
-import time
 from typing import NamedTuple
 
 from msgspec import Struct
@@ -61,7 +60,7 @@ def create(tx: Transaction, bucket: str, key: str, details: UploadDetails) -> by
     tx.sql.run(
         "INSERT INTO uploads (id, bucket, key, created_ns, details, checksum, touched) "
         "VALUES (?, ?, ?, ?, ?, ?, ?)",
-        *checksums.sealed(upload, bucket, key.encode(), time.time_ns(), pack(details)),
+        *checksums.sealed(upload, bucket, key.encode(), tx.moment.wall_ns, pack(details)),
         tx.now,
     )
     return upload

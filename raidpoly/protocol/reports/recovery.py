@@ -61,7 +61,7 @@ class RescueReport(SurveyReport, kw_only=True):
     renamed: list[Renamed] = []
     """Objects whose keys cannot be paths under the target."""
     incomplete_histories: list[str] = []
-    """For a rescue of some moment: the buckets whose versions may not tell all, and why."""
+    """For a rescue of some moment: the versioned buckets that may not tell all, and why."""
 
     @property
     def whole(self) -> bool:

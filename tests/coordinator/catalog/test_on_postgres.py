@@ -13,6 +13,14 @@ from tests.coordinator.api.s3.test_listings import (
     test_uploads_are_listed_by_key_then_age_in_pages,
 )
 from tests.coordinator.api.s3.test_multipart import test_a_refused_completion_leaves_the_upload_open
+from tests.coordinator.api.s3.test_versions import (
+    locked,
+    test_a_copy_of_an_old_version_moves_no_data_and_leaves_its_lock_behind,
+    test_a_delete_hides_a_key_until_its_marker_is_removed,
+    test_a_suspended_bucket_replaces_only_the_null_version,
+    test_pages_of_any_size_add_up_also_while_what_they_list_is_deleted,
+    versioned,
+)
 from tests.coordinator.objects.test_store import (
     test_a_write_settles_for_k_plus_one_and_no_fewer,
     test_a_writer_taken_for_dead_cannot_commit_its_upload,
@@ -26,6 +34,9 @@ from tests.coordinator.upkeep.repair.test_reconciler import (
     test_collection_does_not_break_a_read_in_progress,
     test_deleted_and_overwritten_data_is_collected_with_its_tombstones,
     test_what_cannot_be_mended_is_listed_and_its_shards_are_kept,
+)
+from tests.coordinator.upkeep.test_restore import (
+    test_a_folder_goes_back_with_no_data_moved_and_that_can_be_undone,
 )
 from tests.s3 import serving
 

@@ -38,6 +38,7 @@ def test_a_drill_with_overlapping_faults_finds_nothing():
     report = Drill(2, 4, Profile(2, 2)).run()
     assert report.violations == []
     assert sum(report.faults.values()) >= 3 and report.verified_bytes
+    assert report.operations.keys() >= {"version", "old read"}
 
 
 def test_skipping_verification_is_caught(monkeypatch, tmp_path):

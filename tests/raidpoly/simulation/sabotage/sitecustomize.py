@@ -14,10 +14,11 @@ def skip_verification():
 def acknowledge_early():
     """A put is answered first, and committed a moment later."""
     from coordinator.objects.store import Store
+    from raidpoly.shards.records import ObjectRecord
 
     put, postponed = Store.put, set()
 
-    async def hasty(store, content, *arguments, **options):
+    async def hasty(store, content, etag, attributes, *arguments):
         async def commit_later(change):
             await asyncio.sleep(0.5)
             await store.recorder.commit(change)
@@ -28,7 +29,8 @@ def acknowledge_early():
 
         stand_in = Store.__new__(Store)
         stand_in.__dict__ = store.__dict__ | {"recorder": Postponing()}
-        return await put(stand_in, content, *arguments, **options)
+        await put(stand_in, content, etag, attributes, *arguments)
+        return ObjectRecord(content.bucket, content.key, content.size, etag, 0, [], attributes)
 
     Store.put = hasty
 
@@ -36,7 +38,7 @@ def acknowledge_early():
 def forget_deletes():
     from coordinator.objects.store import Store
 
-    Store.delete = lambda *_, **__: asyncio.sleep(0)
+    Store.delete = lambda _store, _bucket, keys, *_: asyncio.sleep(0, [None] * len(keys))
 
 
 def collect_nothing():

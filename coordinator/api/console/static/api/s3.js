@@ -1,4 +1,4 @@
-// Listing, uploading, downloading and deleting objects.
+// Listing, uploading, downloading, restoring and deleting objects.
 
 import { key as signer } from "./admin.js";
 import { encode, presign } from "./signing.js";
@@ -86,6 +86,64 @@ export async function list(bucket, { prefix = "", delimiter, token, limit }) {
   };
 }
 
+/** `marker` is the `next` of the page before: a key and a version's id, as one string. */
+async function listVersions(bucket, { prefix, delimiter, marker, limit }) {
+  const [key, version] = marker ? JSON.parse(marker) : [];
+  const query = {
+    versions: "",
+    "encoding-type": "url",
+    "max-keys": limit,
+    "key-marker": key,
+    "version-id-marker": version,
+    prefix,
+    delimiter,
+  };
+  const xml = (await call("GET", `/${encode(bucket)}`, { query })).responseText;
+  const versions = Array.from(xml.matchAll(/<(Version|DeleteMarker)>(.*?)<\/\1>/gs), (match) => ({
+    key: decoded(match[2], "Key"),
+    version: field(match[2], "VersionId"),
+    isLatest: field(match[2], "IsLatest") === "true",
+    isMarker: match[1] === "DeleteMarker",
+    sizeBytes: Number(field(match[2], "Size")),
+    modifiedNs: Date.parse(field(match[2], "LastModified")) * 1e6,
+  }));
+  return {
+    folders: elements(xml, "CommonPrefixes").map((entry) => decoded(entry, "Prefix")),
+    versions,
+    nextKey: field(xml, "IsTruncated") === "true" ? decoded(xml, "NextKeyMarker") : undefined,
+    nextVersion: field(xml, "NextVersionIdMarker"),
+  };
+}
+
+/** One key's versions and delete markers, the newest first. */
+export async function history(bucket, key, { marker, limit }) {
+  const page = await listVersions(bucket, { prefix: key, marker, limit });
+  return {
+    versions: page.versions.filter((version) => version.key === key),
+    next: page.nextKey === key ? JSON.stringify([key, page.nextVersion]) : undefined,
+  };
+}
+
+/** Like `list`, with what has been deleted. Each request skips the rest of the last key's past. */
+export async function listWithDeleted(bucket, { prefix, delimiter, token, limit }) {
+  const found = { folders: [], objects: [], next: token };
+  do {
+    const left = limit - found.folders.length - found.objects.length;
+    const options = { prefix, delimiter, marker: found.next, limit: Math.max(left, limit / 2) };
+    const page = await listVersions(bucket, options);
+    found.folders.push(...page.folders);
+    found.objects.push(...page.versions.filter(({ isLatest }) => isLatest));
+    found.next = page.nextKey && JSON.stringify([page.nextKey]);
+  } while (found.next && found.folders.length + found.objects.length < limit / 2);
+  return found;
+}
+
+/** Makes an old version the current one, as a new version that shares its data. */
+export async function copyVersion(bucket, key, version) {
+  const source = `${encode(bucket)}/${encode(key)}?versionId=${version}`;
+  await call("PUT", pathOf(bucket, key), { headers: { "x-amz-copy-source": source } });
+}
+
 export async function exists(bucket, key) {
   try {
     await call("HEAD", pathOf(bucket, key));
@@ -158,9 +216,10 @@ export async function upload(bucket, key, file, onProgress, signal) {
 }
 
 /** The browser saves the object straight to disk, as stored and never as a page. */
-export async function download(bucket, key) {
+export async function download(bucket, key, versionId) {
   const name = key.split("/").findLast(Boolean) ?? "object";
   const query = {
+    versionId,
     "response-content-disposition": `attachment; filename*=UTF-8''${encode(name)}`,
     "response-content-type": "application/octet-stream",
     "response-content-encoding": "identity",

@@ -35,16 +35,20 @@ async function signature(key, { timestamp, scope }, method, path, query, headers
 }
 
 /** The URL and the headers to send. `path` is already percent-encoded. */
-export async function sign(key, method, path, query, body) {
+export async function sign(key, method, path, query, body, extraHeaders) {
   const payloadHash = hex(await sha256(body));
   const moment = now();
   const text = queryText(query);
-  const headers = { "x-amz-content-sha256": payloadHash, "x-amz-date": moment.timestamp };
+  const headers = {
+    ...extraHeaders,
+    "x-amz-content-sha256": payloadHash,
+    "x-amz-date": moment.timestamp,
+  };
   const signed = { host: location.host, ...headers };
   const proof = await signature(key, moment, method, path, text, signed, payloadHash);
   headers.authorization =
     `${ALGORITHM} Credential=${key.access_key}/${moment.scope}, ` +
-    `SignedHeaders=${Object.keys(signed).join(";")}, Signature=${proof}`;
+    `SignedHeaders=${Object.keys(signed).sort().join(";")}, Signature=${proof}`;
   return { url: text ? `${path}?${text}` : path, headers };
 }
 

@@ -22,7 +22,7 @@ export const unreachable = () =>
 export async function send(key, method, path, options = {}) {
   const { query = {}, body = "", type, onProgress, signal, timeoutMs = TIMEOUT_MS } = options;
   const content = body instanceof Blob ? new Uint8Array(await body.arrayBuffer()) : body;
-  const { url, headers } = await sign(key, method, path, query, content);
+  const { url, headers } = await sign(key, method, path, query, content, options.headers);
   signal?.throwIfAborted();
   return new Promise((resolve, reject) => {
     const request = new XMLHttpRequest();

@@ -45,6 +45,10 @@ function jobTask(job) {
   const title = capitalized(job.kind);
   if (isAudit(job))
     return auditTask(h("a", { href: link("audits", { id: job.id }) }, title), job.report);
+  if (job.kind === "restore" && "done_keys" in job.report) {
+    const { done_keys: done, total_keys: total } = job.report;
+    return task(title, `${number(done)} of ${count(total, "key")}`, done, total);
+  }
   return "mended_segments" in job.report ? repairTask(title, job.report) : task(title, "Running");
 }
 

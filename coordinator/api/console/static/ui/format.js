@@ -16,6 +16,9 @@ export function size(bytes) {
 const TIME = new Intl.DateTimeFormat(undefined, { dateStyle: "medium", timeStyle: "short" });
 export const time = (ns) => TIME.format(ns / 1e6);
 
+const EXACT_TIME = new Intl.DateTimeFormat(undefined, { dateStyle: "medium", timeStyle: "medium" });
+export const exactTime = (ns) => EXACT_TIME.format(ns / 1e6);
+
 export function duration(ns) {
   const seconds = ns / 1e9;
   if (seconds < 90) return `${seconds.toFixed(1)} s`;

@@ -49,6 +49,10 @@ function withCommand(step) {
 }
 
 function subject(finding) {
+  if (finding.objects?.length > 1) {
+    const others = finding.objects.length - 1 + finding.more_objects;
+    return [objectLink(finding.objects[0]), ` and ${others} more that share its data`];
+  }
   if (finding.key) return [objectLink(finding), finding.record && " (its record)"];
   if (finding.bucket === null) return `Segment ${finding.segment}`;
   return `The record of ${finding.bucket || "the cluster"}`;

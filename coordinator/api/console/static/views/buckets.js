@@ -58,6 +58,7 @@ export function bucketTable(buckets, action) {
         { href: link("files", { bucket: bucket.name }) },
         icon("bucket"),
         bucket.name,
+        bucket.versioning === "on" && badge("info", bucket.lock ? "Locks" : "Versions"),
         bucket.public && badge("warn", "Public"),
       ),
       bucket.profile,

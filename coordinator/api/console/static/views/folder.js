@@ -2,6 +2,7 @@
 
 import { mayWrite, post } from "../api/admin.js";
 import * as s3 from "../api/s3.js";
+import { askToRestoreFolder, undelete } from "../parts/history.js";
 import { foldersOf, trail } from "../parts/trail.js";
 import { droppedFiles, enqueue } from "../parts/uploads.js";
 import { go, link } from "../routes.js";
@@ -11,20 +12,22 @@ import { count, number, size, time, visible } from "../ui/format.js";
 import { icon } from "../ui/icons.js";
 import { ask, attempt, tell } from "../ui/prompts.js";
 import { Remote } from "../ui/remote.js";
-import { button, empty, heading, iconButton, table, when } from "../ui/widgets.js";
-import { confirmDelete } from "./object.js";
+import { badge, button, empty, heading, iconButton, table, when } from "../ui/widgets.js";
+import { confirmDelete, consequence } from "./object.js";
 
 const PAGE_ENTRIES = 100;
 
 const limits = (bucket) =>
+  (bucket.versioning ? ` · ${size(bucket.old_size_bytes)} in old versions` : "") +
   (bucket.quota_bytes === null ? "" : ` · quota ${size(bucket.quota_bytes)}`) +
   (bucket.public ? " · may hold public objects" : "");
 
 export function folderView({ bucket, prefix = "" }) {
   let filter = "";
   let tokens = [];
+  let showsDeleted = false;
   const page = new Remote(() =>
-    s3.list(bucket, {
+    (showsDeleted ? s3.listWithDeleted : s3.list)(bucket, {
       prefix: prefix + filter,
       delimiter: "/",
       token: tokens.at(-1),
@@ -52,7 +55,7 @@ export function folderView({ bucket, prefix = "" }) {
         "p",
         "Every object under ",
         h("b", visible(`${bucket}/${folder}`)),
-        " will be deleted. This cannot be undone.",
+        consequence(bucket),
       ),
       verb: "Delete",
       isDangerous: true,
@@ -99,8 +102,24 @@ export function folderView({ bucket, prefix = "" }) {
     ];
   }
 
-  function objectRow({ key, sizeBytes, modifiedNs }) {
+  function deletedRow(key, name, modifiedNs) {
+    const restore = async () => {
+      await undelete(bucket, key);
+      await page.load();
+    };
+    const href = link("files", { bucket, key });
+    return [
+      key,
+      h("a.entry.plain", { href }, icon("file"), name, badge("warn", "Deleted")),
+      time(modifiedNs),
+      "",
+      mayWrite() && iconButton("restore", `Restore ${name}`, () => attempt(restore)),
+    ];
+  }
+
+  function objectRow({ key, sizeBytes, modifiedNs, isMarker }) {
     const name = visible(key.slice(prefix.length)) || "(this folder's marker)";
+    if (isMarker) return deletedRow(key, name, modifiedNs);
     const actions = [
       iconButton("download", `Download ${name}`, () => attempt(() => s3.download(bucket, key))),
       mayWrite() &&
@@ -136,6 +155,12 @@ export function folderView({ bucket, prefix = "" }) {
         : "This key may read, but not upload.",
       isRemovable && h("button.text-button", { onclick: deleteBucket }, "Delete this bucket"),
     );
+  }
+
+  function toggleDeleted() {
+    showsDeleted = !showsDeleted;
+    tokens = [];
+    page.restart();
   }
 
   function toolbar() {
@@ -191,11 +216,18 @@ export function folderView({ bucket, prefix = "" }) {
           symbol: "upload",
         }),
       ];
+      const past = known?.versioning && [
+        button(showsDeleted ? "Hide deleted" : "Show deleted", toggleDeleted),
+        mayWrite() &&
+          button("Go back…", () => askToRestoreFolder(bucket, prefix, () => page.load()), {
+            symbol: "restore",
+          }),
+      ];
       return [
         h(
           "div",
           trail(bucket, folders.slice(0, -1)),
-          heading(title, note, known && mayWrite() && picker),
+          heading(title, note, past, known && mayWrite() && picker),
         ),
         h(".card.flush", toolbar(), when(page, listing)),
         h(".dropzone", icon("upload"), `Drop to upload to ${title}`),

@@ -2,9 +2,11 @@
 
 import { get, isAdmin, mayWrite } from "../api/admin.js";
 import * as s3 from "../api/s3.js";
+import { objectHistory, versioningOf } from "../parts/history.js";
 import { shardMap } from "../parts/shard-map.js";
 import { foldersOf, trail } from "../parts/trail.js";
 import { go, link } from "../routes.js";
+import { status as shared } from "../status.js";
 import { h } from "../ui/dom.js";
 import { count, size, time, visible } from "../ui/format.js";
 import { icon } from "../ui/icons.js";
@@ -15,10 +17,15 @@ import { startAudit } from "./audits.js";
 
 const PAGE_SEGMENTS = 8;
 
+export const consequence = (bucket) =>
+  versioningOf(shared.value.buckets, bucket) === "on"
+    ? " will be deleted. Its history stays, so it can be restored."
+    : " will be deleted. This cannot be undone.";
+
 export const confirmDelete = (bucket, key, onDeleted) =>
   ask({
     title: "Delete this object?",
-    body: h("p", h("b", visible(`${bucket}/${key}`)), " will be deleted. This cannot be undone."),
+    body: h("p", h("b", visible(`${bucket}/${key}`)), consequence(bucket)),
     verb: "Delete",
     isDangerous: true,
     async act() {
@@ -33,6 +40,7 @@ export function objectView({ bucket, key }) {
   const object = new Remote(() =>
     get("object", { bucket, key, first_segment: first, max_segments: PAGE_SEGMENTS }),
   );
+  const history = objectHistory(bucket, key, () => object.load());
   const folders = [[visible(bucket), ""], ...foldersOf(key)];
   const title = visible(key.split("/").at(-1) || key);
 
@@ -80,8 +88,10 @@ export function objectView({ bucket, key }) {
 
   return {
     title,
-    refresh: () => object.refresh(),
-    render({ faults }) {
+    refresh: () => Promise.all([object.refresh(), history.refresh()]),
+    render({ faults, buckets }) {
+      const versioning = versioningOf(buckets, bucket);
+      const isDeleted = object.error?.status === 404 && history.isDeleted();
       const found = object.error?.status ? undefined : object.value;
       return [
         h(
@@ -89,15 +99,19 @@ export function objectView({ bucket, key }) {
           trail(bucket, folders),
           heading(
             title,
-            found && `${size(found.size_bytes)} · modified ${time(found.modified_ns)}`,
+            found
+              ? `${size(found.size_bytes)} · modified ${time(found.modified_ns)}`
+              : isDeleted && "This object has been deleted.",
             found && actions(),
           ),
         ),
-        card(
-          "Shard map",
-          found && pager(found),
-          when(object, (value) => shardMap(value, faults, { first })),
-        ),
+        !isDeleted &&
+          card(
+            "Shard map",
+            found && pager(found),
+            when(object, (value) => shardMap(value, faults, { first })),
+          ),
+        versioning && (found || isDeleted) && history.render(versioning),
         found && card("Details", null, details(found)),
       ];
     },
