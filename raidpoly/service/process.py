@@ -18,6 +18,7 @@ from raidpoly.codec import self_check
 from raidpoly.errors import RaidpolyError
 from raidpoly.service.logs import configure_logs
 from raidpoly.service.settings import S, SettingsError
+from raidpoly.service.tls import reload_certificates
 
 log = logging.getLogger(__name__)
 
@@ -57,7 +58,10 @@ def importing_the_server() -> Iterator[None]:
 def run_service(
     name: str, settings: S, serving: Callable[[S], AbstractAsyncContextManager[object]]
 ) -> None:
-    """Hold `serving` open until SIGTERM or SIGINT. A second signal ends the process at once."""
+    """Hold `serving` open until SIGTERM or SIGINT. A second signal ends the process at once.
+
+    SIGHUP reloads the certificates.
+    """
 
     async def main() -> None:
         stop = asyncio.Event()
@@ -70,6 +74,7 @@ def run_service(
 
         for number in signal.SIGTERM, signal.SIGINT:
             asyncio.get_running_loop().add_signal_handler(number, on_signal, number)
+        asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, reload_certificates)
         async with serving(settings):
             # Requests make few cycles, and each collection would walk all that start-up built.
             gc.freeze()

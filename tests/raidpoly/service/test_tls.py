@@ -1,4 +1,6 @@
+import signal
 import ssl
+from datetime import datetime
 
 import pytest
 import trustme
@@ -49,6 +51,45 @@ async def test_every_hop_is_encrypted_and_a_stranger_is_not_trusted(services, tm
     for address in url, good.url:
         assert fetch(f"{address}/_live", tls=tls)[0] == 200
         assert fetch(f"{address}/_live".replace("https", "http"))[0] is None
+
+
+def test_sighup_brings_in_new_certificates_and_keeps_the_old_if_they_are_bad(services, tmp_path):
+    old, new = trustme.CA(), trustme.CA()
+    files = issue_certificate(tmp_path, old)
+    coordinator = services.coordinator(tmp_path / "catalog", **files)
+    flags = [f"--{key.replace('_', '-')}={path}" for key, path in files.items()]
+    node = services.start("raidpoly-node", f"--coordinator={coordinator.url}", *flags)
+    both = coordinator, node
+
+    def trusting(authority):
+        return ssl.create_default_context(cadata=authority.cert_pem.bytes().decode())
+
+    def answers(authority):
+        return {fetch(f"{service.url}/_live", tls=trusting(authority))[0] for service in both}
+
+    def hang_up(*expected):
+        for service in both:
+            before = len(service.log)
+            service.process.send_signal(signal.SIGHUP)
+            wait_for(lambda s=service, at=before: all(text in s.log[at:] for text in expected))
+
+    assert answers(old) == {200}
+    new.issue_cert("127.0.0.1").cert_chain_pems[0].write_to_path(files["tls_certificate"])
+    (tmp_path / "authority.pem").unlink()
+    hang_up("old tls_certificate stays", "not a certificate and its", "old tls_ca stays")
+    expired = new.issue_cert("127.0.0.1", not_after=datetime(2001, 1, 1))
+    for setting in "tls_certificate", "tls_key":
+        expired.private_key_and_cert_chain_pem.write_to_path(files[setting])
+    hang_up("old tls_certificate stays", "to 2001-01-01")
+    assert (answers(old), answers(new)) == ({200}, {None})
+
+    issue_certificate(tmp_path, new)
+    hang_up("reloaded tls_certificate", "reloaded tls_ca")
+    assert (answers(old), answers(new)) == ({None}, {200})
+    # Only a new connection shows that the coordinator has taken the new authority.
+    assert services.start("raidpoly-node", "--name=new", f"--coordinator={coordinator.url}", *flags)
+    series = 'raidpoly_node_online{node="new"}'
+    wait_for(lambda: scrape(coordinator.url, tls=trusting(new)).get(series))
 
 
 def test_a_mistaken_file_is_named(tmp_path):
