@@ -9,7 +9,7 @@ from coordinator.api.auth.rules.public_access import may_be_public
 from coordinator.catalog.access.identity import Identity, Role
 from coordinator.catalog.namespace import buckets
 from coordinator.catalog.storage import garbage
-from coordinator.catalog.upkeep import jobs, losses
+from coordinator.catalog.upkeep import jobs, losses, share_of_buckets
 from coordinator.cluster import Cluster
 from coordinator.errors import CatalogUnavailableError
 from coordinator.pool.link import DiskLink
@@ -31,7 +31,10 @@ REFRESH_SECONDS = 0.5
 
 
 async def describe(cluster: Cluster, identity: Identity, _: NoArguments) -> status.Status:
-    """Any key sees the health and its own buckets; the machines are for administrators."""
+    """Any key sees the health and its own buckets; the machines are for administrators.
+
+    A key that is limited to buckets sees no count that includes the others.
+    """
     try:
         return await _describe(cluster, identity)
     except CatalogUnavailableError:
@@ -46,19 +49,27 @@ async def _describe(cluster: Cluster, identity: Identity) -> status.Status:
     await cluster.store.readers.damage_recorded()
     # What a damaged catalog says of the data may be wrong, or unreadable.
     damaged = catalog.distrust is not None and catalog.distrust.state == "damaged"
-    health = assess([] if damaged else await pool.recount(), pool.view())
-    unreadable = 0 if damaged else await catalog.read(losses.count)
+    is_limited = identity.buckets is not None
     listed = [] if damaged else await catalog.read(buckets.list_all)
+    listed = [bucket for bucket in listed if identity.sees(bucket.name)]
+    census, unreadable, profiles = [], 0, {cluster.store.default_profile}
+    if is_limited and not damaged:
+        census = await catalog.scan(share_of_buckets.census, listed)
+        unreadable = await catalog.read(share_of_buckets.losses, listed)
+        profiles |= {bucket.profile for bucket in listed}
+    elif not damaged:
+        census, unreadable = await pool.recount(), await catalog.read(losses.count)
+        profiles = await profiles_in_use(cluster.store)
+    health = assess(census, pool.view())
     links = [d for d in pool.disks.values() if d.row.membership is not Membership.REMOVED]
-    profiles = [cluster.store.default_profile] if damaged else await profiles_in_use(cluster.store)
     unwritable = None if catalog.distrust else await catalog.why_unwritable()
     refusal = unwritable or fit.why_writes_are_refused(profiles, pool.view())
     # A cluster that is still being put together has nothing wrong with it.
     has_begun = health.survives_disks is not None or any(link.full for link in links)
     is_refusing = bool(unwritable or (refusal and has_begun))
     grade, summary = _verdict(cluster, health, unreadable, links, is_refusing=is_refusing)
-    verified = [link.history.verified_ns for link in links if link.stored_bytes]
-    is_admin = identity.role is Role.ADMIN and identity.buckets is None
+    verified = [link.history.verified_ns for link in links if is_limited or link.stored_bytes]
+    is_admin = identity.role is Role.ADMIN and not is_limited
     return status.Status(
         cluster=cluster.settings.cluster_id,
         health=grade,
@@ -72,11 +83,11 @@ async def _describe(cluster: Cluster, identity: Identity) -> status.Status:
             zones=health.survives_zones,
             devices=health.survives_devices,
         ),
-        segments_by_margin=health.segments_by_margin,
-        degraded_segments=health.degraded_segments,
+        segments_by_margin={} if is_limited else health.segments_by_margin,
+        degraded_segments=0 if is_limited else health.degraded_segments,
         degraded_records=health.degraded_records,
         unreadable_segments=unreadable,
-        buckets=[describe_bucket(cluster, b) for b in listed if identity.sees(b.name)],
+        buckets=[describe_bucket(cluster, bucket) for bucket in listed],
         nodes=describe_nodes(cluster) if is_admin else [],
         disks=[describe_disk(link) for link in links] if is_admin else [],
         repair=cluster.reconciler.progress if is_admin else None,

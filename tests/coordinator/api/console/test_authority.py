@@ -40,7 +40,7 @@ def test_a_limited_key_sees_only_its_own_until_it_is_revoked(make_user, served, 
     expect(user.page.get_by_label("Sections").get_by_role("link")).to_have_text(
         ["Overview", "Files"]
     )
-    expect(user.card("Disks")).to_have_count(0)
+    expect(user.card("Disks").or_(user.card("Redundancy"))).to_have_count(0)
     user.follow(bucket)
     assert user.download("Download report") == b"mine"
     expect(user.button("Upload files").or_(user.button("Delete report"))).to_have_count(0)

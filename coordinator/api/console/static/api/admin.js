@@ -22,6 +22,7 @@ function keep(value) {
 }
 
 export const isAdmin = () => key.role === "admin" && key.buckets === null;
+export const isLimited = () => key.buckets !== null;
 export const mayWrite = () => key.role !== "read-only";
 export const forget = () => keep(null);
 

@@ -1,6 +1,6 @@
 // The data's health at a glance.
 
-import { isAdmin, mayWrite, post } from "../api/admin.js";
+import { isAdmin, isLimited, mayWrite, post } from "../api/admin.js";
 import { diskBoard, diskNotices, showDisk } from "../parts/disks.js";
 import { activity } from "../parts/jobs.js";
 import { link } from "../routes.js";
@@ -157,7 +157,7 @@ export const overviewView = () => ({
     figures(status),
     h(
       ".columns",
-      card("Redundancy", null, histogram(status)),
+      !isLimited() && card("Redundancy", null, histogram(status)),
       isAdmin()
         ? card("Running jobs", null, activity(status))
         : card("Your buckets", null, bucketTable(status.buckets)),
