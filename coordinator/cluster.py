@@ -31,7 +31,8 @@ from coordinator.upkeep.repair.recoder import Recoder
 from coordinator.upkeep.repair.reconciler import Reconciler
 from coordinator.upkeep.restore import Restorer
 from coordinator.upkeep.throttle import Throttle
-from raidpoly.protocol.messages import Signer
+from raidpoly.protocol.messages import Announcement
+from raidpoly.protocol.node_secret import node_signer
 from raidpoly.protocol.peer import Peer
 from raidpoly.protocol.reports.audit import AuditReport
 from raidpoly.service.tls import client_context
@@ -41,7 +42,6 @@ from raidpoly.shards.profile import Profile
 @dataclass(frozen=True)
 class Cluster:
     settings: Settings
-    signer: Signer
     catalog: Catalog
     pool: Pool
     store: Store
@@ -77,8 +77,12 @@ async def _save_histories_at_close(pool: Pool) -> None:
 @contextlib.asynccontextmanager
 async def open_cluster(settings: Settings, clock: Clock | None = None) -> AsyncIterator[Cluster]:
     profile = Profile.parse(settings.profile)
-    signer = Signer(settings.cluster_id, settings.cluster_secret)
     tls = client_context(settings)
+
+    def connect(to: Announcement) -> Peer:
+        signer = node_signer(settings.cluster_id, settings.cluster_secret, to.node, to.generation)
+        return Peer(to.url, signer, tls)
+
     async with contextlib.AsyncExitStack() as stack:
         database = open_database(settings.catalog)
         catalog = await Catalog.open(
@@ -86,13 +90,13 @@ async def open_cluster(settings: Settings, clock: Clock | None = None) -> AsyncI
         )
         stack.push_async_callback(catalog.close)
         await relocation.follow_own_home(catalog)
-        pool = Pool(catalog, lambda url: Peer(url, signer, tls))
+        pool = Pool(catalog, connect)
         stack.callback(pool.close)
         stack.push_async_callback(_save_histories_at_close, pool)
         connect_trust(catalog, pool)
         store = Store(catalog, pool, profile, settings.segment_bytes)
         await store.keys.prepare(encrypt=settings.encrypt)
-        cluster = _assemble(settings, signer, store)
+        cluster = _assemble(settings, store)
         stack.push_async_callback(cluster.jobs.stop)
         stack.push_async_callback(cluster.background.stop)
         _schedule(cluster)
@@ -102,7 +106,7 @@ async def open_cluster(settings: Settings, clock: Clock | None = None) -> AsyncI
         yield cluster
 
 
-def _assemble(settings: Settings, signer: Signer, store: Store) -> Cluster:
+def _assemble(settings: Settings, store: Store) -> Cluster:
     jobs, background = Jobs(store.catalog), Background(store)
     throttle = Throttle(store, settings.background_share, settings.background_bytes_per_second)
     reconciler = Reconciler(store, throttle, settings.repair_grace_seconds)
@@ -113,7 +117,6 @@ def _assemble(settings: Settings, signer: Signer, store: Store) -> Cluster:
     auditor, members_recorder = partial(Auditor, store, reconciler, sweeper), MembersRecorder(store)
     return Cluster(
         settings=settings,
-        signer=signer,
         catalog=store.catalog,
         pool=store.pool,
         store=store,

@@ -1,13 +1,15 @@
 """The `raidpoly-coordinator` command."""
 
 import argparse
+import re
 import secrets
 
 from coordinator.settings import PREFIX, Settings
 from raidpoly.service.process import importing_the_server, reporting_errors, run_service
-from raidpoly.service.settings import add_service_flags, load_settings
+from raidpoly.service.settings import SettingsError, add_service_flags, load_settings
 from raidpoly.start_up import spare_needless_collections
 
+_NODE_VARIABLE = re.compile(f"(?!{PREFIX})[A-Z][A-Z0-9_]*")
 _CATALOG_HELP = "the path of a SQLite file, or a postgresql:// URL"
 _CATALOG_ACTIONS = {
     "backup": ("FILE", "Copy the catalog into a new SQLite file, while the cluster runs."),
@@ -23,7 +25,7 @@ def main() -> None:
     command = flags.pop("command", None)
     with reporting_errors(parser.prog):
         if command == "secrets":
-            _print_secrets()
+            _print_secrets(flags["nodes"])
         elif command == "catalog":
             from coordinator import catalog_command
 
@@ -47,7 +49,14 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--key-file", metavar="FILE", help="the file that wraps the cluster's key")
     add_service_flags(parser)
     commands = parser.add_subparsers(dest="command", metavar="[COMMAND]")
-    commands.add_parser("secrets", help="Print the id, secrets and admin key for a new cluster.")
+    new = commands.add_parser("secrets", help="Print the id, secrets and key for a new cluster.")
+    new.add_argument(
+        "--nodes",
+        nargs="+",
+        default=[],
+        metavar="NAME",
+        help="also print each one's own secret, as NAME_SECRET",
+    )
     catalog = commands.add_parser("catalog", help="Back up, restore or move the catalog.")
     actions = catalog.add_subparsers(dest="action", required=True)
     for name, (other, text) in _CATALOG_ACTIONS.items():
@@ -61,11 +70,20 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _print_secrets() -> None:
+def _print_secrets(nodes: list[str]) -> None:
     """In the one form that shells, systemd, Compose and kubectl all read."""
     from raidpoly.client.home import Config
+    from raidpoly.protocol.node_secret import node_secret
 
+    variables = {f"{node.upper().replace('-', '_')}_SECRET": node for node in nodes}
+    if len(variables) < len(nodes) or not all(map(_NODE_VARIABLE.fullmatch, variables)):
+        raise SettingsError(
+            "Each name must make a variable of its own, so use letters, digits and hyphens. "
+            "For another, start the coordinator and run: raidpoly node add NAME --env"
+        )
     new = Config()
     for name in "cluster_id", "cluster_secret", "access_key", "secret_key":
         print(f"{PREFIX}{name.upper()}={getattr(new, name)}")
     print(f"{PREFIX}METRICS_TOKEN={secrets.token_hex(20)}")
+    for variable, node in variables.items():
+        print(f"{variable}={node_secret(new.cluster_id, new.cluster_secret, node, 0)}")

@@ -37,7 +37,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     add = parser.add_argument
     add("disks", nargs="*", metavar="DISK_DIR", help="one directory on each disk")
-    add("--join", metavar="TOKEN", help="from `raidpoly node token`; formats only the first time")
+    add("--join", metavar="TOKEN", help="from `raidpoly node add`; formats only the first time")
     add("--name", help="unique in the cluster (default: the host's name)")
     add("--zone", help="a label shared by nodes that can fail together")
     add("--coordinator", dest="coordinators", action="append", metavar="URL", help="repeatable")

@@ -23,6 +23,11 @@ def load_node_settings(flags: Mapping[str, object]) -> Settings:
             f"The token is for cluster {token.cluster_id}, and cluster_id says "
             f"{given['cluster_id']}. Leave one of them out."
         )
+    if token.node and given.setdefault("name", token.node) != token.node:
+        raise SettingsError(
+            f"The token is for node {token.node} alone, and this one is named {given['name']}. "
+            f"Leave the name out, or run: raidpoly node add {given['name']}"
+        )
     given |= {"cluster_id": token.cluster_id, "cluster_secret": token.cluster_secret}
     given["coordinators"] = given.get("coordinators") or token.coordinators
     given["host"] = given.get("host") or _address_towards(given["coordinators"])

@@ -14,6 +14,7 @@ from nodes.joining import advertised_url, coordinator_trust
 from nodes.settings import Settings
 from raidpoly.errors import RaidpolyError
 from raidpoly.protocol.messages import Announcement
+from raidpoly.protocol.node_secret import generation_of
 from raidpoly.protocol.peer import Peer
 from raidpoly.service.listener import listen
 from raidpoly.service.metrics import Metric
@@ -41,7 +42,12 @@ async def serving(settings: Settings) -> AsyncIterator[Node]:
         url = await stack.enter_async_context(listening)
         await stack.enter_async_context(releasing_idle_memory(lambda: node.requests))
         log.info("node %s is listening at %s", node.name, url)
-        announcement = Announcement(node.name, advertised_url(settings, url), settings.zone)
+        announcement = Announcement(
+            node.name,
+            advertised_url(settings, url),
+            settings.zone,
+            generation_of(settings.cluster_secret),
+        )
         announcer = Announcer(node, announcement, joining=bool(settings.join))
         for coordinator in settings.coordinators:
             peer = Peer(coordinator, node.signer, tls)

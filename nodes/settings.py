@@ -18,7 +18,7 @@ class Settings(ServiceSettings, frozen=True, kw_only=True):
     """The URL at which coordinators reach this node, if not host and port."""
     coordinators: list[str] = field(default_factory=list)
     join: str = ""
-    """A token from `raidpoly node token`, in place of the cluster's id, secret and coordinators."""
+    """A token from `raidpoly node add`, in place of the id, secret, name and coordinators."""
     format: bool = False
     """Make disks of the directories that are empty."""
     probe_seconds: Period = DEFAULT_PROBE_SECONDS

@@ -43,7 +43,7 @@ OUTDATED = (
 
 
 class Pool:
-    def __init__(self, catalog: Catalog, connect: Callable[[str], Peer]) -> None:
+    def __init__(self, catalog: Catalog, connect: Callable[[Announcement], Peer]) -> None:
         self.nodes: dict[str, NodeLink] = {}
         self.disks: dict[str, DiskLink] = {}
         self.outdated_by: set[str] = set()
@@ -174,14 +174,14 @@ class Pool:
     def _put_node(self, address: Announcement) -> None:
         node = self.nodes.get(address.node)
         if node is None:
-            node = self.nodes[address.node] = NodeLink(address, self.connect(address.url))
+            node = self.nodes[address.node] = NodeLink(address, self.connect(address))
             self._watchers[node.name] = asyncio.create_task(
                 self._watch(node),
                 context=contextvars.Context(),  # It outlives the request that brought the node.
             )
         elif node.address != address:
             node.peer.close()
-            node.address, node.peer = address, self.connect(address.url)
+            node.address, node.peer = address, self.connect(address)
             node.poll_now.set()
 
     def _drop_node(self, name: str) -> None:

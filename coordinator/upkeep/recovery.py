@@ -24,6 +24,7 @@ from coordinator.upkeep.audit.catalog_comparison import (
     unknown_to_catalog,
     unknown_to_disks,
 )
+from coordinator.upkeep.membership.claims import refuse_false_claims, undo_unapproved_moves
 from raidpoly.batching import batched
 from raidpoly.protocol.messages import Attach, CorrectId, DiskStatus, Empty, NodeError
 from raidpoly.protocol.reports.recovery import RecoverReport, Unsaved
@@ -111,8 +112,10 @@ async def _rebuild(store: Store, report: RecoverReport, keys: KeySources) -> Non
     distrust = catalog.distrust
     await catalog.stop_serving()
     async with _surveyed(store, report, keys) as survey:
-        corrected = await _correct_misspelt_disks(store, survey)
-        if not (corrected := await _serve_added_directories(store, survey) or corrected):
+        corrected = await refuse_false_claims(store, survey.cluster)
+        corrected |= await _correct_misspelt_disks(store, survey)
+        corrected |= await _serve_added_directories(store, survey)
+        if not corrected:
             await _Rebuild(store, survey, report).run()
     if corrected:
         async with _surveyed(store, report, keys) as survey:
@@ -242,6 +245,7 @@ class _Rebuild:
         saw_all = _conclude(self._store, survey, report, self._profiles.values(), silent)
         await self._account_for_shards(saw_all and not report.unreadable_records)
         await catalog.write(rebuild.finish, marks, saw_every_record=saw_all)
+        report.warnings += await undo_unapproved_moves(self._store, survey.cluster)
 
     async def _account_for_shards(self, knows_all_holders: bool) -> None:
         for shards in batched(self._survey.segments(), BATCH_SEGMENTS):

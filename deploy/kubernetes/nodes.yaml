@@ -47,6 +47,7 @@ spec:
             - name: RAIDPOLY_CLUSTER_ID
               valueFrom:
                 secretKeyRef: {name: raidpoly, key: RAIDPOLY_CLUSTER_ID}
+            # The pods have one template, so they share the cluster's secret.
             - name: RAIDPOLY_CLUSTER_SECRET
               valueFrom:
                 secretKeyRef: {name: raidpoly, key: RAIDPOLY_CLUSTER_SECRET}

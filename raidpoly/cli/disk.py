@@ -60,7 +60,7 @@ def list_disks(admin: Admin, removed: bool, as_json: bool) -> None:
     elif disks:
         print_disks(disks)
     else:
-        echo("There are no disks. To join a node, see: raidpoly node token")
+        echo("There are no disks. To join a node, run: raidpoly node add NAME")
 
 
 @disk.command()

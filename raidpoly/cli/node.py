@@ -19,6 +19,7 @@ from raidpoly.cli.output import Cell, echo, print_json, print_table, safe, size_
 from raidpoly.cli.status import COLORS
 from raidpoly.client.admin import Admin
 from raidpoly.errors import RaidpolyError
+from raidpoly.protocol.join_token import JoinToken
 from raidpoly.protocol.reports.jobs import Job
 from raidpoly.protocol.reports.members import Invitation
 from raidpoly.protocol.reports.status import Disk, Node
@@ -55,8 +56,10 @@ def list_nodes(admin: Admin, as_json: bool) -> None:
         working = f"{sum(disk.state != 'offline' for disk in own)}/{len(own)}"
         stored = size_text(sum(disk.stored_bytes for disk in own))
         zone = listed.zone or "-"
-        rows.append([listed.name, zone, Cell(state, COLORS[state]), working, stored, listed.url])
-    headings = ["node", "zone", "state", "disks", "stored", "url"]
+        secret = "own" if listed.has_own_secret else "shared"
+        colored = Cell(state, COLORS[state])
+        rows.append([listed.name, zone, colored, working, stored, secret, listed.url])
+    headings = ["node", "zone", "state", "disks", "stored", "secret", "url"]
     return print_table(headings, rows, right=["disks", "stored"])
 
 
@@ -65,22 +68,33 @@ def list_nodes(admin: Admin, as_json: bool) -> None:
 @json_option
 @pass_admin
 def token(admin: Admin, urls: tuple[str, ...], as_json: bool) -> None:
-    """Print the token for: raidpoly-node --join TOKEN DIR...
+    """Print a token with which any number of nodes can join.
 
-    It holds the cluster's secret. Guard it like a password.
+    It holds the cluster's secret, so whoever has it can read and delete every node's shards.
+    Prefer: raidpoly node add NAME
     """
     invitation = _invite(admin, urls)
+    _warn_if_local(invitation.coordinators)
     print_json(invitation) if as_json else echo(invitation.token)
 
 
 @node.command()
 @click.argument("name")
 @url_option
+@click.option("--env", is_flag=True, help="Print variables for a node that is set up by hand.")
 @json_option
 @pass_admin
-def add(admin: Admin, name: str, urls: tuple[str, ...], as_json: bool) -> None:
-    """Print the command that joins a machine as NAME, and allow NAME again if it was removed."""
-    invitation = _invite(admin, urls, name)
+def add(admin: Admin, name: str, urls: tuple[str, ...], env: bool, as_json: bool) -> None:
+    """Print the command that joins a machine as NAME, and allow NAME again if it was removed.
+
+    Its token is good for that node alone, until the node is removed.
+    """
+    invitation = _invite(admin, urls, node=name)
+    if env and not as_json:
+        decoded = JoinToken.decode(invitation.token)
+        echo(f"RAIDPOLY_CLUSTER_ID={decoded.cluster_id}")
+        return echo(f"RAIDPOLY_CLUSTER_SECRET={decoded.cluster_secret}")
+    _warn_if_local(invitation.coordinators)
     if as_json:
         return print_json(invitation)
     echo("Run this on the new machine, with one empty directory for each drive:", err=True)
@@ -120,20 +134,22 @@ def remove(admin: Admin, name: str, force: bool, as_json: bool) -> None:
     finish_removal(admin, job, f"node {name}", as_json)
 
 
-def _invite(admin: Admin, urls: tuple[str, ...], readmit: str | None = None) -> Invitation:
+def _invite(admin: Admin, urls: tuple[str, ...], **named: str) -> Invitation:
     coordinators = [url.rstrip("/") for url in urls] or [admin.connection.endpoint]
     bundle = admin.connection.ca_bundle
     is_secure = any(url.startswith("https:") for url in coordinators)
     authority = _certificates_in(Path(bundle)) if bundle and is_secure else ""
-    invitation = admin.post(
-        "node/token", Invitation, coordinators=coordinators, authority=authority, readmit=readmit
+    return admin.post(
+        "node/token", Invitation, coordinators=coordinators, authority=authority, **named
     )
+
+
+def _warn_if_local(coordinators: list[str]) -> None:
     if all(_is_loopback(url) for url in coordinators):
         warn(
             f"{coordinators[0]} can be reached only from this machine. For another machine, have "
             "the coordinator listen on the network with --host, and give its address with --url."
         )
-    return invitation
 
 
 def _certificates_in(bundle: Path) -> str:

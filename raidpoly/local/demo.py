@@ -11,7 +11,8 @@ from raidpoly.client.client import Client
 from raidpoly.errors import RaidpolyError
 from raidpoly.local.launcher import LocalCluster
 from raidpoly.protocol.fault_messages import Damage
-from raidpoly.protocol.messages import Empty, Signer
+from raidpoly.protocol.messages import Empty
+from raidpoly.protocol.node_secret import LAUNCHED, node_signer
 from raidpoly.protocol.peer import Peer
 from raidpoly.protocol.reports.jobs import Job, RepairReport
 from raidpoly.protocol.reports.local import Scene
@@ -121,7 +122,8 @@ class Demo:
             name = shard_name(bytes.fromhex(segment.id), PROFILE, shard.index)
             damage = Damage(shard.disk, name, "rot", [(start, start + damaged_bytes)], shard.index)
             # Straight to the node: the coordinator must find this out for itself.
-            peer = Peer(urls[shard.node], Signer(config.cluster_id, config.cluster_secret))
+            signer = node_signer(config.cluster_id, config.cluster_secret, shard.node, LAUNCHED)
+            peer = Peer(urls[shard.node], signer)
             try:
                 await peer.call("/v1/faults/damage", damage, Empty, 60)
             finally:

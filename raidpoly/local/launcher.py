@@ -22,6 +22,7 @@ from raidpoly.filesystem import redundant_file
 from raidpoly.local import relocation
 from raidpoly.local.disks import create_home, enter_disk, is_present
 from raidpoly.local.processes import WATCHDOG, Processes
+from raidpoly.protocol.node_secret import LAUNCHED, node_secret
 from raidpoly.protocol.reports.status import Status
 from raidpoly.shards.profile import DEFAULT_PROFILE, Profile
 
@@ -43,6 +44,8 @@ class Launch(msgspec.Struct, frozen=True):
 
     allow_faults: bool
     variables: dict[str, str]
+    own_secrets: bool = False
+    """Not if release 1.0 started it, whose coordinator knows only the cluster's secret."""
 
 
 class _ExitedError(HomeError):
@@ -116,10 +119,11 @@ class LocalCluster:
                 raise HomeError("The cluster is running already. Stop it with: raidpoly down")
             self._end_all(kill=False)
             relocation.require_unserved(self.home, self.home.load())
-            launch = redundant_file.encode(msgspec.to_builtins(Launch(allow_faults, variables)))
+            launch = Launch(allow_faults, variables, own_secrets=True)
+            encoded = redundant_file.encode(msgspec.to_builtins(launch))
             while True:
                 config = self._settle_port(port)
-                self.home.write_private(self.home.launch_file, launch)
+                self.home.write_private(self.home.launch_file, encoded)
                 names = [COORDINATOR, *(disk.node for disk in config.disks)]
                 try:
                     if not detach:
@@ -239,9 +243,9 @@ class LocalCluster:
         # Secrets travel in the environment: any user can read a process's arguments.
         shared = {k: v for k, v in os.environ.items() if not k.startswith(("RAIDPOLY_", "AWS_"))}
         shared["RAIDPOLY_CLUSTER_ID"] = config.cluster_id
-        shared["RAIDPOLY_CLUSTER_SECRET"] = config.cluster_secret
         if COORDINATOR in names:
             own = {
+                "RAIDPOLY_CLUSTER_SECRET": config.cluster_secret,
                 "RAIDPOLY_ACCESS_KEY": config.access_key,
                 "RAIDPOLY_SECRET_KEY": config.secret_key,
                 "RAIDPOLY_CATALOG": str(self.home.catalog_file),
@@ -257,8 +261,9 @@ class LocalCluster:
             for disk in disks:
                 flags = [f"--name={disk.node}", f"--coordinator={config.endpoint}"]
                 flags += ["--allow-faults"] * launch.allow_faults
+                own = {"RAIDPOLY_CLUSTER_SECRET": _secret_of(disk.node, config, launch)}
                 self.processes.spawn(
-                    disk.node, ["-m", "nodes", disk.path, *flags], shared | for_nodes
+                    disk.node, ["-m", "nodes", disk.path, *flags], shared | for_nodes | own
                 )
 
     def _wait_until_ready(self, names: Collection[str]) -> Status:
@@ -349,6 +354,12 @@ def spare_port() -> int:
         if _is_free(port):
             return port
     raise HomeError(f"Cannot listen on {HOST}. Check that the loopback interface is up.")
+
+
+def _secret_of(node: str, config: Config, launch: Launch) -> str:
+    if not launch.own_secrets:
+        return config.cluster_secret
+    return node_secret(config.cluster_id, config.cluster_secret, node, LAUNCHED)
 
 
 def _is_forming(status: Status) -> bool:

@@ -27,7 +27,7 @@ def claim_home(home: Home, config: Config, spare_port: int) -> list[str]:
         return [f"{home.path} is a copy of {former}. From now on it is a cluster of its own."]
     return [
         f"The home was moved from {former} without being stopped, so the cluster has a new "
-        "secret. A node that had joined it needs a new token: raidpoly node token"
+        "secret. A node that had joined it needs a new token: raidpoly node add NAME"
     ]
 
 

@@ -20,8 +20,11 @@ class JoinToken(Struct, frozen=True, array_like=True):
     coordinators: Annotated[list[str], Meta(min_length=1)]
     cluster_id: str
     cluster_secret: str
+    """Or, if the token is for one node, that node's own secret."""
     authority: str = ""
     """PEM certificates to check the coordinators against; empty for the system's."""
+    node: str = ""
+    """The one name that it is good for, if any."""
 
     def encode(self) -> str:
         """One word that needs no quoting in a shell, an environment file or TOML."""
@@ -44,7 +47,7 @@ class JoinToken(Struct, frozen=True, array_like=True):
             except (binascii.Error, ValueError, FormatError):
                 pass
         raise FormatError(
-            "The join token is damaged or cut short. Copy it again from: raidpoly node token"
+            "The join token is damaged or cut short. Copy it again from: raidpoly node add NAME"
         )
 
     def __repr__(self) -> str:

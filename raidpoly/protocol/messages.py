@@ -94,6 +94,8 @@ class Announcement(Struct, frozen=True):
     node: Label
     url: Label
     zone: Label
+    generation: Annotated[int, Meta(ge=-1, lt=10**9)] | None = None
+    """Of the node's own secret, if it has one. See raidpoly.protocol.node_secret."""
 
 
 class Welcome(Struct, frozen=True):

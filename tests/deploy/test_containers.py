@@ -62,6 +62,7 @@ async def test_the_compose_file_makes_a_working_cluster(services, tmp_path, post
     for host, service in hosts.items():
         env = instructions()[1] | service["environment"]
         if service.get("volumes"):
+            assert parse_variables(variables)["RAIDPOLY_CLUSTER_SECRET"] not in env.values()
             site.run(host, in_container("With Compose", "raidpoly-node"), env)
         started.append(site.start(host, service["command"], env))
     assert len({service.url for service in started}) == 8

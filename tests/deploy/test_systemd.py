@@ -53,7 +53,7 @@ class Machines(Site):
     def boot(self, host):
         unit = configparser.ConfigParser()
         unit.read_string(unit_text("coordinator" if host == COORDINATOR else "node"))
-        variables = self.path(COORDINATOR, unit["Service"]["EnvironmentFile"]).read_text()
+        variables = self.path(host, unit["Service"]["EnvironmentFile"]).read_text()
         command = shlex.split(unit["Service"]["ExecStart"])
         return self.start(host, command, parse_variables(variables))
 
@@ -87,13 +87,19 @@ def test_the_runbook_installs_grows_mends_moves_and_recovers_a_cluster(
     services, tmp_path, postgres, postgres_url
 ):
     site = Machines(services, postgres_url)
-    _, secrets, login, formatting = runbook("With systemd")
+    _, secrets, login, inviting, formatting = runbook("With systemd")
     site.shell(secrets)
     coordinator = site.boot(COORDINATOR)
-    assert all(service.url for service in [coordinator, *map(site.boot, NODES)])
+    assert coordinator.url
+    site.login = login
+    site.shell(inviting)
+    for host in NODES:
+        made = site.path(COORDINATOR, f"/etc/raidpoly/{host[:5]}.env")
+        made.rename(site.path(host, "/etc/raidpoly/node.env"))
+    assert all(service.url for service in list(map(site.boot, NODES)))
     site.wait_until_online("node", 3)
     assert not list(tmp_path.glob("*/srv"))
-    site.login = login
+    assert site.shell("raidpoly node list").count(" own ") == 3
     site.shell(formatting)
     files = [tmp_path / "before", tmp_path / "after"]
     for file in files:

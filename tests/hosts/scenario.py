@@ -110,7 +110,7 @@ class Site:
         return await asyncio.to_thread(self.admin.finish, job, report)
 
     def join(self, name, zone, *flags, disks=1):
-        token = self.admin.post("node/token", Invitation, coordinators=[self.url]).token
+        token = self.admin.post("node/token", Invitation, coordinators=[self.url], node=name).token
         directories = [self.root / name / f"disk{number}" for number in range(disks)]
         self.hosts[name] = self.network.add_host()
         self.hosts[name].start(

@@ -3,9 +3,12 @@
 import boto3
 import pytest
 
+from raidpoly.client.admin import Admin
+from raidpoly.client.connection import Connection
+from raidpoly.protocol.reports.members import Invitation
 from tests.live import wait_for
 from tests.rig import ACCESS_KEY, SECRET_KEY, flip, noise
-from tests.s3 import boto_client
+from tests.s3 import ADMINISTRATOR, boto_client
 from tests.services import SECRETS
 
 
@@ -71,7 +74,10 @@ def test_released_nodes_serve_this_coordinator(services, released, tmp_path):
     coordinator = services.coordinator(tmp_path / "catalog", profile="1+1")
     disks = tmp_path / "disk1", tmp_path / "disk2"
     flags = "--format", "--name", "old", "--coordinator", coordinator.url
-    services.start("raidpoly-node", *disks, *flags, env=SECRETS | released)
+    services.start("raidpoly-node", disks[0], *flags, env=SECRETS | released)
+    admin = Admin(Connection(coordinator.url, ADMINISTRATOR))
+    token = admin.post("node/token", Invitation, coordinators=[coordinator.url], node="own").token
+    services.start("raidpoly-node", disks[1], "--join", token, "--name", "own", env=released)
     wait_for(lambda: coordinator.log.count("is online") >= 2, 60)
     s3 = boto_client(coordinator.url)
     s3.create_bucket(Bucket="files")

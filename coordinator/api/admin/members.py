@@ -9,7 +9,7 @@ from coordinator.api.admin.disk_status import describe_disk
 from coordinator.api.admin.routing import NoArguments, Route
 from coordinator.api.admin.status import REFRESH_SECONDS, describe_nodes
 from coordinator.catalog.access.identity import Identity
-from coordinator.catalog.storage import members
+from coordinator.catalog.storage import members, node_tokens
 from coordinator.cluster import Cluster
 from coordinator.errors import RefusedError
 from coordinator.pool.link import NodeLink
@@ -18,6 +18,8 @@ from coordinator.topology.disks import Membership
 from coordinator.upkeep.membership import operations
 from coordinator.upkeep.membership.lookup import disks_of, find_disk, find_node
 from raidpoly.protocol.join_token import JoinToken
+from raidpoly.protocol.messages import Announcement
+from raidpoly.protocol.node_secret import node_secret
 from raidpoly.protocol.reports import status
 from raidpoly.protocol.reports.jobs import Job
 from raidpoly.protocol.reports.members import ChangeReport, Invitation, MembersRecord
@@ -71,6 +73,8 @@ class Invite(Struct, forbid_unknown_fields=True):
     authority: Annotated[str, Meta(max_length=32 << 10)] = ""
     readmit: Text | None = None
     """The name of a removed node that may join again."""
+    node: Text | None = None
+    """Readmits it too, and makes the token good for that node alone."""
 
 
 async def list_disks(cluster: Cluster, _: Identity, query: ListDisks) -> list[status.Disk]:
@@ -127,13 +131,18 @@ async def list_nodes(cluster: Cluster, _: Identity, __: NoArguments) -> list[sta
 
 async def invite_node(cluster: Cluster, _: Identity, invite: Invite) -> Invitation:
     for url in invite.coordinators:
-        cluster.pool.connect(url)  # Refuses a malformed URL.
-    if invite.readmit:
-        await cluster.catalog.write(members.readmit_node, invite.readmit)
-    settings = cluster.settings
-    token = JoinToken(
-        invite.coordinators, settings.cluster_id, settings.cluster_secret, invite.authority
-    )
+        cluster.pool.connect(Announcement("", url, ""))  # Refuses a malformed URL.
+    if invite.node and not invite.node.isprintable():
+        raise RefusedError("A node's name is of printable characters. Choose another.")
+    if name := invite.node or invite.readmit:
+        await cluster.catalog.write(members.readmit_node, name)
+    cluster_id, secret = cluster.settings.cluster_id, cluster.settings.cluster_secret
+    if invite.node:
+        # An outdated catalog may not know which tokens have ended.
+        cluster.pool.require_current_catalog()
+        generation = await cluster.catalog.write(node_tokens.issue, invite.node)
+        secret = node_secret(cluster_id, secret, invite.node, generation)
+    token = JoinToken(invite.coordinators, cluster_id, secret, invite.authority, invite.node or "")
     return Invitation(token=token.encode(), coordinators=invite.coordinators)
 
 
@@ -149,7 +158,10 @@ async def undrain_node(cluster: Cluster, _: Identity, one: OneNode) -> list[stat
 
 async def remove_node(cluster: Cluster, _: Identity, remove: RemoveNode) -> Job:
     pool = await _fresh(cluster)
-    disks = disks_of(pool, find_node(pool, remove.node))
+    if await cluster.catalog.read(members.is_invited, remove.node):
+        disks = [disk for disk, link in pool.disks.items() if link.row.node == remove.node]
+    else:
+        disks = disks_of(pool, find_node(pool, remove.node))
     return await cluster.membership.remove(disks, remove.node, force=remove.force)
 
 

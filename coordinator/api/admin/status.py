@@ -130,6 +130,7 @@ def describe_nodes(cluster: Cluster) -> list[status.Node]:
             zone=node.address.zone,
             online=node.status is not None,
             kernel=node.status.kernel if node.status else None,
+            has_own_secret=node.address.generation is not None,
         )
         for name, node in sorted(cluster.pool.nodes.items())
     ]

@@ -31,6 +31,7 @@ _CARRIED_OVER = (
     "jobs",
     "faults",
     "revoked_keys",
+    "node_tokens",
 )
 
 

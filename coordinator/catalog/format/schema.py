@@ -135,6 +135,10 @@ MIGRATIONS: list[list[str]] = [
         "UPDATE uploads SET touched = 0",
         "UPDATE writers SET expires = 0",
         "ALTER TABLE sign_ins ADD COLUMN expires_running DOUBLE PRECISION NOT NULL DEFAULT 43200",
+        # Of the node's own secret. NULL if it holds the cluster's.
+        "ALTER TABLE nodes ADD COLUMN generation BIGINT",
+        """CREATE TABLE node_tokens (
+            node TEXT PRIMARY KEY, generation BIGINT NOT NULL) WITHOUT ROWID""",
         "ALTER TABLE jobs ADD COLUMN ordinal BIGINT NOT NULL DEFAULT 0",
         "UPDATE jobs SET ordinal = started_ns",
         # Format 1 did not notice a disk that went back in time, so each is inventoried once.

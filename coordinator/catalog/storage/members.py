@@ -1,13 +1,13 @@
 """The cluster's nodes and disks."""
 
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 from msgspec.structs import replace
 
 from coordinator.catalog.access import encryption, keys
-from coordinator.catalog.storage import records, segments
+from coordinator.catalog.storage import node_tokens, records, segments
 from coordinator.catalog.storage.records import Outbox
 from coordinator.catalog.transactions.database import Sql
 from coordinator.catalog.transactions.keyring import Phase
@@ -16,6 +16,7 @@ from coordinator.errors import NodeRefusedError, RefusedError
 from coordinator.topology.disks import Membership
 from coordinator.topology.layout import stored_bytes
 from raidpoly.protocol.messages import Announcement, Welcome
+from raidpoly.protocol.node_secret import is_issued
 from raidpoly.shards.profile import Profile
 from raidpoly.shards.records import ClusterRecord, Member
 
@@ -33,7 +34,7 @@ class Members(NamedTuple):
 
 
 def load(sql: Sql) -> Members:
-    nodes = sql.all("SELECT name, url, zone FROM nodes ORDER BY name")
+    nodes = sql.all("SELECT name, url, zone, generation FROM nodes ORDER BY name")
     disks = sql.all("SELECT id, node, path, membership FROM disks ORDER BY node, path, id")
     return Members(
         [Announcement(*row) for row in nodes],
@@ -41,12 +42,18 @@ def load(sql: Sql) -> Members:
     )
 
 
-def welcome(sql: Sql, node: str) -> Welcome:
+def welcome(sql: Sql, address: Announcement) -> Welcome:
     """Raises if the node has been removed."""
+    node = address.node
     if sql.one("SELECT 1 FROM removed_nodes WHERE name = ?", node):
         raise NodeRefusedError(
             f"Node {node} was removed from the cluster. Give it another --name, or let it "
             f"back in with: raidpoly node add {node}"
+        )
+    if node_tokens.has_ended(sql, address):
+        raise NodeRefusedError(
+            f"This token ended when node {node} was removed. "
+            f"Get a new one with: raidpoly node add {node}"
         )
     directories = sql.all("SELECT path, added FROM bays WHERE node = ? ORDER BY path", node)
     query = "SELECT 1 FROM disks WHERE node = ? AND membership <> 'removed' LIMIT 1"
@@ -57,7 +64,10 @@ def welcome(sql: Sql, node: str) -> Welcome:
 
 def admit_node(tx: Transaction, node: Announcement, old_url: str | None) -> None:
     """Does nothing if another has taken the name since it was found free, or at `old_url`."""
-    welcome(tx.sql, node.node)
+    welcome(tx.sql, node)
+    if is_issued(node.generation):
+        # After the loss of a catalog, this is the first news that older tokens have ended.
+        end_older_tokens(tx, {node.node: node.generation or 0})
     row = tx.sql.one("SELECT url FROM nodes WHERE name = ?", node.node)
     if row is None or row[0] in (old_url, node.url):
         put_node(tx, node)
@@ -69,6 +79,22 @@ def remove_node(tx: Transaction, node: str) -> None:
     tx.sql.run("DELETE FROM nodes WHERE name = ?", node)
     tx.sql.run("DELETE FROM bays WHERE node = ?", node)
     tx.sql.run("INSERT INTO removed_nodes VALUES (?) ON CONFLICT DO NOTHING", node)
+    node_tokens.end(tx, node)
+
+
+def end_older_tokens(tx: Transaction, generations: Mapping[str, int]) -> list[str]:
+    """Returns the nodes that had come in with one, and are forgotten."""
+    node_tokens.advance(tx, generations)
+    named = (address for address in load(tx.sql).nodes if address.node in generations)
+    ended = [address.node for address in named if node_tokens.has_ended(tx.sql, address)]
+    tx.sql.many("DELETE FROM nodes WHERE name = ?", [(node,) for node in ended])
+    return ended
+
+
+def is_invited(sql: Sql, node: str) -> bool:
+    """Whether it may hold a good token, even if it has never joined."""
+    was_removed = sql.one("SELECT 1 FROM removed_nodes WHERE name = ?", node)
+    return node in node_tokens.load(sql) and not was_removed
 
 
 def readmit_node(tx: Transaction, node: str) -> None:
@@ -77,11 +103,12 @@ def readmit_node(tx: Transaction, node: str) -> None:
 
 def put_node(tx: Transaction, node: Announcement) -> None:
     tx.sql.run(
-        "INSERT INTO nodes VALUES (?, ?, ?) "
-        "ON CONFLICT (name) DO UPDATE SET url = excluded.url, zone = excluded.zone",
+        "INSERT INTO nodes VALUES (?, ?, ?, ?) ON CONFLICT (name) DO UPDATE "
+        "SET url = excluded.url, zone = excluded.zone, generation = excluded.generation",
         node.node,
         node.url,
         node.zone,
+        node.generation,
     )
 
 
@@ -145,6 +172,7 @@ def unrecorded(sql: Sql, profile: Profile, also_if_owed: bool = False) -> Cluste
         str(profile),
         [Member(d.id, d.node, zones.get(d.node, ""), d.path, d.membership.value) for d in disks],
         sql.all("SELECT node, path FROM bays WHERE added = 1 ORDER BY node, path"),
+        node_tokens=node_tokens.load(sql),
     )
     if (state := encryption.load(sql)) and state.phase is not Phase.DEALING:
         recorded = keys.for_record(sql, with_admins=not state.dealings)

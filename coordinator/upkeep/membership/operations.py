@@ -118,7 +118,7 @@ class MembershipChanges:
         if new is old or not any(pool.disks[disk].view().eager for disk in disks_of(pool, new)):
             raise RefusedError(
                 f"Give another node with working disks to take over from {old.name}. "
-                "To join one, see: raidpoly node token"
+                "To join one, run: raidpoly node add NAME"
             )
         return await self.remove(disks_of(pool, old), old.name, force=False)
 

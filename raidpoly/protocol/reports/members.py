@@ -22,7 +22,7 @@ class Change(Struct, frozen=True, kw_only=True):
 
 class Invitation(Struct, frozen=True, kw_only=True):
     token: str
-    """Holds the cluster's secret."""
+    """Holds one node's secret if it was asked for by name, and otherwise the cluster's."""
     coordinators: list[str]
 
 

@@ -45,6 +45,8 @@ class Node(Struct, frozen=True, kw_only=True):
     zone: str
     online: bool
     kernel: str | None
+    has_own_secret: bool = False
+    """If not, it holds the cluster's."""
 
 
 class DefaultLock(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):

@@ -36,6 +36,8 @@ def test_another_handle_kills_restarts_adds_and_forgets(make_live, tmp_path):
         assert disk.path in Path(f"/proc/{pid}/cmdline").read_text().split("\0")
         assert os.getsid(pid) == pid
 
+    assert all(node.has_own_secret for node in live.admin.get("status", Status).nodes)
+
     other.kill("node2")
     assert states(live) == {"node1": "online", "node2": "offline"}
     other.kill(COORDINATOR)

@@ -19,7 +19,7 @@ def test_every_truncation_and_typo_is_refused():
     word = TOKEN.encode()
     typos = [word[:at] + "AB"[word[at] == "A"] + word[at + 1 :] for at in range(len(word) - 1)]
     for text in [*(word[:end] for end in range(len(word))), *typos, "raidpoly1.é", "x" * 10**6]:
-        with pytest.raises(FormatError, match="raidpoly node token"):
+        with pytest.raises(FormatError, match="raidpoly node add"):
             JoinToken.decode(text)
 
 
