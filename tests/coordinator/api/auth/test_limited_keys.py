@@ -20,28 +20,28 @@ REQUIRED = {"key": "key", "profile": "1+1"}
 
 
 @pytest.fixture
-def site(serve):
-    site = serve(3, profile="1+2", metrics_token="the-token-for-the-metrics")
-    site.run(site.rig.put("key", noise(1000)))
-    return site
+def cluster(serve):
+    cluster = serve(3, profile="1+2", metrics_token="the-token-for-the-metrics")
+    cluster.run(cluster.rig.put("key", noise(1000)))
+    return cluster
 
 
-def ask(site, key, route, bucket=None):
+def ask(cluster, key, route, bucket=None):
     fields = msgspec.structs.fields(route.arguments) if route.arguments is not dict else []
     given = {f.name: REQUIRED.get(f.name, "1") for f in fields if f.required}
     given |= {f.name: bucket for f in fields if f.name == "bucket" and bucket}
     if route.method == "POST":
-        reply = site.admin(route.name, key, **given)
+        reply = cluster.admin(route.name, key, **given)
     else:
-        reply = site.request("GET", f"/_admin/{route.name}?{urlencode(given)}", credentials=key)
+        reply = cluster.request("GET", f"/_admin/{route.name}?{urlencode(given)}", credentials=key)
     return reply.status, json.loads(reply.body)
 
 
-def status(site, key):
-    return json.loads(site.request("GET", "/_admin/status", credentials=key).body)
+def status(cluster, key):
+    return json.loads(cluster.request("GET", "/_admin/status", credentials=key).body)
 
 
-def fill_the_other(site):
+def fill_the_other(cluster):
     """With a weaker profile, and a segment that is lost."""
 
     async def fill(rig):
@@ -50,38 +50,40 @@ def fill_the_other(site):
         (segment,) = await rig.segments("key", OTHER)
         await rig.catalog.write(losses.put, segment.id, [(0, 1)], "lost")
 
-    site.run(fill(site.rig))
+    cluster.run(fill(cluster.rig))
 
 
 @pytest.mark.parametrize("role", ["read-only", "read-write", "admin"])
-def test_no_answer_of_any_route_depends_on_another_bucket(site, role):
-    key = site.new_key(role, buckets=[BUCKET])
+def test_no_answer_of_any_route_depends_on_another_bucket(cluster, role):
+    key = cluster.new_key(role, buckets=[BUCKET])
     routes = [route for route in admin.ROUTES if route.name not in SIGNING_IN]
 
     def answers():
-        found = {(r.method, r.name, OTHER): ask(site, key, r, OTHER) for r in routes}
+        found = {(r.method, r.name, OTHER): ask(cluster, key, r, OTHER) for r in routes}
         reading = (route for route in routes if route.method == "GET")
-        return found | {(r.method, r.name, BUCKET): ask(site, key, r, BUCKET) for r in reading}
+        return found | {(r.method, r.name, BUCKET): ask(cluster, key, r, BUCKET) for r in reading}
 
     before = answers()
     assert before["GET", "object", BUCKET][0] == 200
     for route in routes:
         if route.role is Role.ADMIN:
             assert before[route.method, route.name, OTHER][0] == 403, route.name
-    fill_the_other(site)
-    site.run(site.rig.store.create_bucket("alike"))
-    site.run(site.rig.put("key", noise(5000), "alike"))
+    fill_the_other(cluster)
+    cluster.run(cluster.rig.store.create_bucket("alike"))
+    cluster.run(cluster.rig.put("key", noise(5000), "alike"))
     assert answers() == before
     for secret in key:
-        assert fetch(f"{site.rig.url}/_metrics", {"Authorization": f"Bearer {secret}"})[0] == 401
+        assert fetch(f"{cluster.rig.url}/_metrics", {"Authorization": f"Bearer {secret}"})[0] == 401
 
 
-def test_it_still_sees_the_health_of_its_own_data(site):
-    fill_the_other(site)
-    own, other, unused = (site.new_key("read-only", buckets=[b]) for b in (BUCKET, OTHER, "unused"))
+def test_it_still_sees_the_health_of_its_own_data(cluster):
+    fill_the_other(cluster)
+    own, other, unused = (
+        cluster.new_key("read-only", buckets=[b]) for b in (BUCKET, OTHER, "unused")
+    )
 
     def health(key):
-        seen = status(site, key)
+        seen = status(cluster, key)
         return seen["health"], seen["survives"]["disks"], seen["unreadable_segments"]
 
     assert [health(key) for key in (own, other, unused)] == [
@@ -89,6 +91,9 @@ def test_it_still_sees_the_health_of_its_own_data(site):
         ("critical", 1, 1),
         ("healthy", None, 0),
     ]
-    site.run(site.rig.stop_nodes(0))
+    cluster.run(cluster.rig.stop_nodes(0))
     assert health(own) == ("degraded", 1, 0)
-    assert (status(site, own)["degraded_segments"], status(site, own)["degraded_records"]) == (0, 0)
+    assert (
+        status(cluster, own)["degraded_segments"],
+        status(cluster, own)["degraded_records"],
+    ) == (0, 0)
