@@ -75,6 +75,15 @@ class BucketNotEmptyError(RefusedError):
         self.bucket = bucket
 
 
+class QuotaExceededError(RefusedError):
+    def __init__(self, bucket: str) -> None:
+        super().__init__(
+            f"This would take the bucket {bucket} over its quota, which counts old versions and "
+            "unfinished uploads too. Delete some, or run: "
+            f"raidpoly bucket set {bucket} --quota SIZE"
+        )
+
+
 class UnavailableError(RaidpolyError):
     """The cluster cannot do this now; it may later."""
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from msgspec.structs import replace
 
 from coordinator.catalog.catalog import Catalog
-from coordinator.catalog.namespace import buckets, edits, locks, objects, uploads, versions
+from coordinator.catalog.namespace import buckets, edits, locks, objects, quotas, uploads, versions
 from coordinator.catalog.namespace.buckets import EditSettings
 from coordinator.catalog.namespace.edits import Condition
 from coordinator.catalog.namespace.locks import WRITER, Authority
@@ -199,6 +199,8 @@ class Store:
 
         def change(tx: Transaction) -> None:
             uploads.get(tx.sql, content.bucket, content.key, upload)
+            room = quotas.room_for_part(tx.sql, content.bucket, upload, number)
+            quotas.require_room(content.bucket, part.size, room)
             objects.adopt(tx, content.segments)
             uploads.put_part(tx, upload, part)
 

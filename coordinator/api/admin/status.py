@@ -117,7 +117,7 @@ def describe_bucket(cluster: Cluster, bucket: buckets.Bucket) -> status.Bucket:
         lock=bucket_history.describe_lock(settings.lock),
         public=cluster.settings.allow_public_access and may_be_public(bucket.name, settings),
         quota_bytes=settings.quota_bytes,
-        quota_used_bytes=None if settings.quota_bytes is None else bucket.size,
+        quota_used_bytes=None if settings.quota_bytes is None else bucket.charged_size,
         cors_origins=list(dict.fromkeys(o for rule in settings.cors for o in rule.origins)),
     )
 

@@ -42,6 +42,11 @@ _SUB_RESOURCES = frozenset(
         "website",
     }
 )
+# Version 2 is older than these, so clients leave them out. A URL that writes must cover them even
+# so, or whoever holds one for an upload could lock the object with it.
+_LATER_SUB_RESOURCES = frozenset(
+    {"encryption", "legal-hold", "ownershipControls", "publicAccessBlock", "retention"}
+)
 
 
 def from_header(message: Message, authorization: str, now: float) -> Claim:
@@ -83,7 +88,7 @@ def _signs(secret_key: str, text: bytes, signature: str) -> bool:
 def _claim(message: Message, access_key: str, signature: str, date: str, presigned: bool) -> Claim:
     def verify(secret_key: str) -> None:
         preamble = _preamble(message, date, presigned)
-        texts = [wire_bytes(preamble + resource) for resource in _resources(message)]
+        texts = [wire_bytes(preamble + resource) for resource in _resources(message, presigned)]
         if any(_signs(secret_key, text, signature) for text in texts):
             return
         raise claim.mismatch(
@@ -104,13 +109,16 @@ def _preamble(message: Message, date: str, presigned: bool) -> str:
     return "".join(f"{line}\n" for line in lines)
 
 
-def _resources(message: Message) -> list[str]:
+def _resources(message: Message, presigned: bool) -> list[str]:
     """A bucket is signed with or without a final slash, as the client pleases."""
     path = f"/{message.host_bucket}{message.raw_path}" if message.host_bucket else message.raw_path
+    covered = _SUB_RESOURCES
+    if presigned and message.method not in ("GET", "HEAD"):
+        covered |= _LATER_SUB_RESOURCES
     signed = [
         f"{name}={value}" if value else name
         for name, value in sorted(message.query.items())
-        if name in _SUB_RESOURCES or name.startswith("response-")
+        if name in covered or name.startswith("response-")
     ]
     suffix = f"?{'&'.join(signed)}" if signed else ""
     is_bare_bucket = path.count("/") == 1 and path != "/"

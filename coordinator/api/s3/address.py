@@ -1,5 +1,6 @@
 """Which bucket and key a URL names. It is decoded once and never normalised."""
 
+import functools
 import re
 from collections import Counter
 from typing import NamedTuple
@@ -29,6 +30,7 @@ class Address(NamedTuple):
     """Empty for the bucket itself."""
 
 
+@functools.lru_cache(maxsize=256)
 def is_bucket_name(name: str) -> bool:
     return _BUCKET.fullmatch(name) is not None
 
@@ -86,6 +88,11 @@ def parse_version(text: str, name: str = "versionId") -> str:
             name, text, "That is not a version id. List the versions to get one."
         )
     return text
+
+
+def parse_upload_id(text: str) -> bytes:
+    """Empty, which no upload has, for anything that is not an id."""
+    return bytes.fromhex(text) if re.fullmatch("([0-9a-f]{2}){1,64}", text) else b""
 
 
 def check_key(key: str) -> str:

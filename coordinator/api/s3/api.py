@@ -198,7 +198,8 @@ def _refuse(
         log.error("an S3 request failed", exc_info=error)
     elif refusal.code in ("ServiceUnavailable", "InternalError"):
         _warn_once(str(error), int(time.monotonic()))
-        if call and not call.caller.identity:  # The cause names disks, nodes and paths.
+        if (call and not call.caller.identity) or request.method == "OPTIONS":
+            # The cause names disks, nodes and paths.
             refusal = S3Error(refusal.code, "The store cannot do this now. Try again later.")
     if call and call.response is not None and transport:
         # Ending quietly would pass off the bytes so far as the whole.

@@ -13,6 +13,7 @@ from coordinator.api.s3 import checksums, documents
 from coordinator.api.s3.call import Call, number_in
 from coordinator.api.s3.chunked import ChunkedDecoder
 from coordinator.api.s3.errors import S3Error, invalid_argument, not_implemented
+from coordinator.api.s3.quota import within_quota
 from raidpoly.codec import Buffer
 from raidpoly.protocol.signing import UNSIGNED_PAYLOAD
 from raidpoly.shards.records import Checksum
@@ -79,7 +80,7 @@ class Body(Digests):
         if self.size is None and "transfer-encoding" not in call.headers and not call.form:
             raise S3Error("MissingContentLength", "An upload must state its length.")
         require_uploadable(self.size or 0)
-        return call.ticket.admit_upload(self.chunks(), self.size)
+        return call.ticket.admit_upload(within_quota(call, self.chunks(), self.size), self.size)
 
     async def chunks(self) -> AsyncIterator[Buffer]:
         call, decoder, size = self._call, self._decoder, 0

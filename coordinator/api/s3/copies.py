@@ -19,6 +19,7 @@ from coordinator.api.s3.call import Call
 from coordinator.api.s3.documents import Markup
 from coordinator.api.s3.errors import S3Error, invalid_argument, translate
 from coordinator.api.s3.history import locks
+from coordinator.api.s3.quota import within_quota
 from coordinator.api.s3.writes import describe_new
 from coordinator.catalog.namespace import edits
 from coordinator.errors import DeleteMarkerError
@@ -72,7 +73,7 @@ async def copy_object(call: Call) -> web.StreamResponse:
         async with store.open(source.bucket, source.key, choose, source.version) as opened:
             old = opened.record
             await conditions.check_early(call)
-            chunks = call.ticket.admit_upload(opened.chunks, old.size)
+            chunks = call.ticket.admit_upload(within_quota(call, opened.chunks, old.size), old.size)
             digests = Digests(algorithm or (old.checksum.algorithm if old.checksum else None))
             async with store.receive(call.bucket, call.key, chunks, digests.observe) as content:
                 new = await store.put(
@@ -105,7 +106,8 @@ async def upload_part_copy(call: Call) -> web.StreamResponse:
 
     async def copy() -> _Answer:
         async with store.open(source.bucket, source.key, choose, source.version) as opened:
-            chunks = call.ticket.admit_upload(opened.chunks, opened.end - opened.start)
+            size = opened.end - opened.start
+            chunks = call.ticket.admit_upload(within_quota(call, opened.chunks, size), size)
             digests = Digests(upload.details.checksum_algorithm)
             async with store.receive(call.bucket, call.key, chunks, digests.observe) as content:
                 value = digests.checksum.value if digests.checksum else None

@@ -21,6 +21,7 @@ _STATUS = {
         ("AccessDenied", "InvalidAccessKeyId", "RequestTimeTooSkewed", "SignatureDoesNotMatch"), 403
     ),
     **dict.fromkeys(("NoSuchBucket", "NoSuchKey", "NoSuchUpload", "NoSuchVersion"), 404),
+    "QuotaExceeded": 403,
     "MethodNotAllowed": 405,
     **dict.fromkeys(("BucketAlreadyExists", "BucketNotEmpty", "InvalidBucketState"), 409),
     "MissingContentLength": 411,
@@ -36,6 +37,7 @@ _CODES: list[tuple[type[Exception], str]] = [
     (errors.NoSuchBucketError, "NoSuchBucket"),
     (errors.NoSuchUploadError, "NoSuchUpload"),
     (errors.BucketStateError, "InvalidBucketState"),
+    (errors.QuotaExceededError, "QuotaExceeded"),
     (errors.ForbiddenError, "AccessDenied"),
     (errors.BucketNotEmptyError, "BucketNotEmpty"),
     (pacing.SlowClientError, "RequestTimeout"),

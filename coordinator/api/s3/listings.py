@@ -7,7 +7,7 @@ from urllib.parse import quote
 
 from aiohttp import web
 
-from coordinator.api.s3.address import parse_version
+from coordinator.api.s3.address import parse_upload_id, parse_version
 from coordinator.api.s3.call import Call, page_size
 from coordinator.api.s3.documents import (
     Markup,
@@ -20,7 +20,6 @@ from coordinator.api.s3.documents import (
     timestamp,
 )
 from coordinator.api.s3.errors import invalid_argument
-from coordinator.api.s3.multipart import parse_upload_id
 from coordinator.catalog.namespace import listing
 from coordinator.catalog.namespace.listing import E, Page, Scope
 from coordinator.catalog.namespace.objects import Entry

@@ -1,10 +1,9 @@
 """Multipart uploads, from creation to completion."""
 
-import re
-
 from aiohttp import web
 
 from coordinator.api.s3 import checksums, conditions, ranges
+from coordinator.api.s3.address import parse_upload_id
 from coordinator.api.s3.assembly import Completion
 from coordinator.api.s3.attributes import parse_attributes
 from coordinator.api.s3.body import LARGE_DOCUMENT_BYTES, Body, read_document
@@ -158,8 +157,3 @@ def required_part_number(call: Call) -> int:
     if number is None:
         raise invalid_argument("partNumber", None, "A part needs its partNumber.")
     return number
-
-
-def parse_upload_id(text: str) -> bytes:
-    """Empty, which no upload has, for anything that is not an id."""
-    return bytes.fromhex(text) if re.fullmatch("([0-9a-f]{2}){1,64}", text) else b""

@@ -1,5 +1,7 @@
 """GetObject, HeadObject and GetObjectAttributes."""
 
+import re
+
 from aiohttp import web
 from msgspec.structs import replace
 
@@ -22,6 +24,10 @@ _DEFAULT_HEADERS = {
     "Content-Security-Policy": "sandbox",
     "X-Content-Type-Options": "nosniff",
 }
+# Chromium's player fetches the file a second time, which an origin of its own may not. The sandbox
+# still lets no script run, whatever the file turns out to be.
+_MEDIA_SANDBOX = "sandbox allow-same-origin"
+_MEDIA_TYPE = re.compile(r"(?i)(?:(?:audio|video)/[\w.-]+|application/ogg) *(?:;[^,]*)?")
 _ATTRIBUTES = frozenset({"ETag", "Checksum", "ObjectParts", "StorageClass", "ObjectSize"})
 
 
@@ -81,6 +87,8 @@ class _Reply:
         for name, value in call.query.items():
             if value and name.startswith("response-") and (header := CONTENT_HEADERS.get(name[9:])):
                 headers[header] = header_value(name, value)
+        if _MEDIA_TYPE.fullmatch(headers["Content-Type"]):
+            headers["Content-Security-Policy"] = _MEDIA_SANDBOX
 
 
 async def head_object(call: Call) -> web.StreamResponse:

@@ -42,8 +42,7 @@ def check(sql: Sql) -> None:
                 segments.verified_content(digest, content)
             named_records += len(rows)
     _check_buckets(sql)
-    for rows in sql.batches("SELECT details FROM parts"):
-        _check_extents(sql, [e for (row,) in rows for e in unpack(row, UploadedPart).extents])
+    _check_parts(sql)
     _check_segments(sql, named_records)
 
 
@@ -68,6 +67,18 @@ def _check_buckets(sql: Sql) -> None:
             profile,
         ):
             raise CatalogDamagedError("a bucket differs from its record")
+
+
+def _check_parts(sql: Sql) -> None:
+    sizes: Counter[str] = Counter()
+    query = "SELECT bucket, parts.details FROM parts LEFT JOIN uploads ON uploads.id = upload"
+    for rows in sql.batches(query):
+        parts = [(bucket, unpack(details, UploadedPart)) for bucket, details in rows]
+        _check_extents(sql, [extent for _, part in parts for extent in part.extents])
+        for bucket, part in parts:
+            sizes[bucket] += part.size
+    if dict(sql.all("SELECT name, upload_bytes FROM buckets WHERE upload_bytes <> 0")) != +sizes:
+        raise CatalogDamagedError("the parts of a bucket's uploads do not add up to its total")
 
 
 def _check_versions(sql: Sql) -> int:

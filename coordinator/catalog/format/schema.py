@@ -8,6 +8,7 @@ import contextlib
 
 import apsw
 
+from coordinator.catalog.namespace import uploads
 from coordinator.catalog.transactions import checksums
 from coordinator.catalog.transactions.database import BATCH_ROWS, Row, Sql
 from coordinator.catalog.transactions.keyring import UNDECIDED
@@ -160,6 +161,7 @@ MIGRATIONS: list[list[str]] = [
         "CREATE UNIQUE INDEX null_versions ON versions (bucket, key, version) WHERE version = ''",
         "ALTER TABLE buckets ADD COLUMN old_versions BIGINT NOT NULL DEFAULT 0",
         "ALTER TABLE buckets ADD COLUMN old_bytes BIGINT NOT NULL DEFAULT 0",
+        "ALTER TABLE buckets ADD COLUMN upload_bytes BIGINT NOT NULL DEFAULT 0",
         "ALTER TABLE segments ADD COLUMN holders BIGINT NOT NULL DEFAULT 0",
         """CREATE TABLE holders (
             segment BLOB NOT NULL, bucket TEXT NOT NULL, record BLOB NOT NULL, checksum BIGINT,
@@ -202,6 +204,7 @@ def upgrade(sql: Sql, wanted: int) -> int:
         if number == _CHECKSUMS_FORMAT:
             for table in checksums.COVERED:
                 _add_checksums(sql, table)
+            uploads.count_all(sql)
             for statement in [] if sql.verifies_pages else _SECOND_INDEXES:
                 sql.define(statement)
         _enter_format(sql, number, checked=number >= _CHECKSUMS_FORMAT)

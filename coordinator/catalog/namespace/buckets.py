@@ -24,8 +24,8 @@ from raidpoly.shards.profile import Profile
 from raidpoly.shards.records import BucketRecord
 
 _SELECT = (
-    "SELECT name, profile, created_ns, record, checksum, objects, bytes, old_versions, old_bytes "
-    "FROM buckets"
+    "SELECT name, profile, created_ns, record, checksum, objects, bytes, old_versions, old_bytes, "
+    "upload_bytes FROM buckets"
 )
 _RECORDED = "SELECT bucket FROM segments WHERE listed_in = 'buckets'"
 _parse_profile = functools.cache(Profile.parse)
@@ -50,6 +50,13 @@ class Bucket(NamedTuple):
     old_versions: int
     """Those that are not current, and delete markers."""
     old_size: int
+    upload_size: int
+    """Of the parts of its unfinished uploads."""
+
+    @property
+    def charged_size(self) -> int:
+        """What counts against its quota."""
+        return self.total_size + self.upload_size
 
     @property
     def total_size(self) -> int:
@@ -177,6 +184,7 @@ def _parse(sql: Sql, row: Row) -> Bucket:
         settings=record.settings,
         old_versions=row[7],
         old_size=row[8],
+        upload_size=row[9],
     )
 
 

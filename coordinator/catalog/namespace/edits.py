@@ -6,7 +6,7 @@ from typing import TypeVar
 
 from msgspec.structs import replace
 
-from coordinator.catalog.namespace import buckets, holders, locks, objects, versions
+from coordinator.catalog.namespace import buckets, holders, locks, objects, quotas, versions
 from coordinator.catalog.namespace.buckets import Bucket
 from coordinator.catalog.namespace.locks import WRITER, Authority
 from coordinator.catalog.namespace.objects import Stored
@@ -50,6 +50,10 @@ def put(
     current = objects.find(tx.sql, record.bucket, record.key)
     if condition:
         condition(current.record if current else None)
+    # What completes an upload was charged part by part.
+    if bucket.settings.quota_bytes is not None and not record.upload:
+        room = quotas.room_for_object(tx.sql, bucket.name, record.key)
+        quotas.require_room(bucket.name, record.size, room)
     if record.lock or bucket.settings.lock:
         record = replace(record, lock=locks.for_new_version(bucket, record.lock, tx.moment))
     record = _as_latest(tx, bucket, record)

@@ -84,8 +84,12 @@ def put_part(tx: Transaction, upload: bytes, part: UploadedPart) -> None:
     if not tx.sql.run("UPDATE uploads SET touched = ? WHERE id = ?", tx.now, upload):
         raise NoSuchUploadError
     query = f"DELETE FROM parts WHERE upload = ? AND number = ? {checksums.returning('parts')}"
+    growth = part.size
     if row := tx.sql.one(query, upload, part.number):
-        segments.retire(tx, [e.segment for e in _parse_part(row).extents if e not in part.extents])
+        replaced = _parse_part(row)
+        segments.retire(tx, [e.segment for e in replaced.extents if e not in part.extents])
+        growth -= replaced.size
+    count(tx.sql, upload, growth)
     tx.next_sequence()
     row = checksums.sealed(upload, part.number, pack(part))
     tx.sql.run("INSERT INTO parts VALUES (?, ?, ?, ?)", *row)
@@ -94,10 +98,24 @@ def put_part(tx: Transaction, upload: bytes, part: UploadedPart) -> None:
 def remove(tx: Transaction, upload: bytes, kept: frozenset[bytes] = frozenset()) -> None:
     """End the upload. Its segments become garbage, but for those `kept` by the new object."""
     tx.next_sequence()
-    ids = (extent.segment for part in parts(tx.sql, upload) for extent in part.extents)
+    uploaded = parts(tx.sql, upload)
+    count(tx.sql, upload, -sum(part.size for part in uploaded))
+    ids = (extent.segment for part in uploaded for extent in part.extents)
     segments.retire(tx, [segment for segment in ids if segment not in kept])
     tx.sql.run("DELETE FROM parts WHERE upload = ?", upload)
     tx.sql.run("DELETE FROM uploads WHERE id = ?", upload)
+
+
+def count(sql: Sql, upload: bytes, size: int) -> None:
+    """Add to what the upload's bucket holds in parts."""
+    of_upload = "name = (SELECT bucket FROM uploads WHERE id = ?)"
+    sql.run(f"UPDATE buckets SET upload_bytes = upload_bytes + ? WHERE {of_upload}", size, upload)
+
+
+def count_all(sql: Sql) -> None:
+    """Format 1 kept no such sum."""
+    for (upload,) in sql.all("SELECT id FROM uploads"):
+        count(sql, upload, sum(part.size for part in parts(sql, upload)))
 
 
 def page(sql: Sql, bucket: str, after: tuple[bytes, bytes], end: bytes, limit: int) -> list[Upload]:

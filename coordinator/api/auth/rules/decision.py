@@ -46,10 +46,10 @@ def refusal(question: Question, settings: BucketSettings, *, allow_public: bool)
         return refusal(question, settings, allow_public=allow_public)
     role = _role_for(action, settings)
     lack = lack_of_role(identity, role, question.bucket)
-    if not (lack or settings.policy):
+    if not (lack or (settings.policy and action.is_deniable)):
         return None
     matching = _matching(question, settings) if settings.policy else []
-    if action.is_deniable and not all(statement.allows for statement in matching):
+    if not all(statement.allows for statement in matching):
         return lack or f"The bucket's policy denies s3:{action.name} to this request."
     if not lack or role is Role.ADMIN or not _can_be_granted(question):
         return lack

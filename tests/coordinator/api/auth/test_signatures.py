@@ -13,6 +13,15 @@ from tests.s3 import ADMINISTRATOR, refusal
 MISMATCH = (403, "SignatureDoesNotMatch")
 
 
+@pytest.mark.parametrize("added", ["publicAccessBlock", "ownershipControls", "retention"])
+def test_a_version_2_url_cannot_be_turned_on_another_subject(served, bucket, added):
+    client = served.client(signature_version="s3")
+    at = {"Bucket": bucket} | ({"Key": "key"} if added == "retention" else {})
+    url = client.generate_presigned_url("put_object" if "Key" in at else "create_bucket", at)
+    assert served.follow("PUT", f"{url}&{added}").outcome == MISMATCH
+    assert served.follow("PUT", url).status == 200
+
+
 def test_our_signature_is_botocores():
     query = signing.encode_query({"b": "1 +/é", "a": "", "a-b": "~"})
     url = f"http://127.0.0.1:9/b{signing.encode_path('/a//../é +')}?{query}"
