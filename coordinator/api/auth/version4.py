@@ -112,17 +112,8 @@ def _claim(
         raise AuthenticationError(
             malformed_code, "The credential must be KEY/DATE/REGION/s3/aws4_request, of that day."
         )
-    scope, headers, names = parts[2], message.headers, signed_names.split(";")
-    if len(set(names)) < len(names):  # Each repeat would cost another copy of the value.
-        raise AuthenticationError(malformed_code, "SignedHeaders names a header twice.")
-    required = {"host", *(name for name in map(str.lower, headers) if name[:6] == "x-amz-")}
-    # The payload's hash is in the canonical request whether it is listed or not.
-    if unsigned := sorted(required.difference(names, ["x-amz-content-sha256"])):
-        raise AuthenticationError(
-            "AccessDenied",
-            f"The header {unsigned[0]!a} must be signed.",
-            {"HeadersNotSigned": ", ".join(unsigned)},
-        )
+    scope, headers = parts[2], message.headers
+    names = _names_to_sign(signed_names, tuple(headers), malformed_code)
 
     def verify(secret_key: str) -> Chain:
         signer = signing.Signer(signing.signing_key(secret_key, scope), timestamp, scope)
@@ -153,6 +144,23 @@ def _claim(
         return Chain(signer, signature)
 
     return Claim(parts[1], payload_hash, verify)
+
+
+@functools.lru_cache(maxsize=16)
+def _names_to_sign(signed_names: str, present: tuple[str, ...], malformed_code: str) -> list[str]:
+    """A client sends the same names with request after request."""
+    names = signed_names.split(";")
+    if len(set(names)) < len(names):  # Each repeat would cost another copy of the value.
+        raise AuthenticationError(malformed_code, "SignedHeaders names a header twice.")
+    required = {"host", *(name for name in map(str.lower, present) if name[:6] == "x-amz-")}
+    # The payload's hash is in the canonical request whether it is listed or not.
+    if unsigned := sorted(required.difference(names, ["x-amz-content-sha256"])):
+        raise AuthenticationError(
+            "AccessDenied",
+            f"The header {unsigned[0]!a} must be signed.",
+            {"HeadersNotSigned": ", ".join(unsigned)},
+        )
+    return names
 
 
 @functools.lru_cache(maxsize=16)

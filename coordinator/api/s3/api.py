@@ -158,10 +158,12 @@ class S3Api:
 
 
 def _headers_of(request: web.BaseRequest, query: dict[str, str]) -> dict[str, str]:
-    headers: dict[str, str] = {}
-    for name, value in request.headers.items():
-        name = name.lower()
-        headers[name] = f"{headers[name]},{value}" if name in headers else value
+    stated = request.headers
+    headers = {name.lower(): value for name, value in stated.items()}
+    if len(headers) < len(stated):
+        headers = {name: ",".join(stated.getall(name)) for name in headers}
+    if not query:
+        return headers
     is_version2 = request.headers.get("Authorization", "").startswith("AWS ")
     for name, value in query.items():
         name = name.lower()
