@@ -38,6 +38,16 @@ class Admission(Share):
         # Each of these leads to a signed request, so strangers' downloads must not keep it out.
         self.for_preflights = share(8)
         self.for_unread_forms = share(8)
+        self._max_kept = max_requests
+        self._kept: set[asyncio.BaseTransport] = set()
+
+    def lets_stranger_keep(self, connection: asyncio.BaseTransport) -> bool:
+        """Whether it may stay open for another request. Idle ones count against the limit too."""
+        if connection not in self._kept and len(self._kept) >= self._max_kept:
+            self._kept = {other for other in self._kept if not other.is_closing()}
+        if len(self._kept) < self._max_kept:
+            self._kept.add(connection)
+        return connection in self._kept
 
 
 class Ticket:

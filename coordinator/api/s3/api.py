@@ -70,6 +70,9 @@ class S3Api:
             if "Expect" in request.headers and not (call and call.body_read):
                 # The client may or may not send the body, so the next request's start is unknown.
                 response.force_close()
+        connection = None if call and call.caller.identity else request.transport
+        if connection and not self._admission.lets_stranger_keep(connection):
+            response.force_close()
         return response
 
     async def _accept(

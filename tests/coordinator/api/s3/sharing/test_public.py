@@ -105,6 +105,10 @@ def test_strangers_leave_room_for_signed_requests_and_learn_nothing_of_an_outage
         form = begin_unsigned(served, "POST", f"/{BUCKET}", **{"content-type": CONTENT_TYPE})
         assert stack.enter_context(form).recv(len(CONTINUE)) == CONTINUE
         assert post(served, BUCKET, {"key": "key"}).outcome == (503, "SlowDown")
+        for _ in range(4 * 8):  # Each would like to keep its connection, as a browser does.
+            visitor = stack.enter_context(served.connect())
+            visitor.sendall(served.head("GET", f"/{BUCKET}", {"host": "x"}))
+            assert read_reply(visitor).status == 503
         assert served.request("PUT", f"/{BUCKET}/key", body=bytes(1 << 20)).status == 200
         served.run(served.rig.stop_nodes(0, 1))
         assert b"node0" in served.request("PUT", f"/{BUCKET}/key", body=b"x").body
