@@ -15,13 +15,14 @@ from raidpoly.wording import count_text
 
 @click.command()
 @click.argument("target", metavar="BUCKET/KEY", type=ADDRESS)
+@click.option("--version", metavar="ID", help="This version. See ls --versions.")
 @json_option
 @pass_admin
-def stat(admin: Admin, target: Address, as_json: bool) -> None:
+def stat(admin: Admin, target: Address, version: str | None, as_json: bool) -> None:
     """Describe an object, and show where each of its shards lives."""
     if not target.key:
         raise click.UsageError("Give BUCKET/KEY. For a bucket, run: raidpoly ls")
-    found = locate(admin, target)
+    found = locate(admin, target, version)
     if as_json:
         print_json(found)
         return
@@ -35,11 +36,12 @@ def stat(admin: Admin, target: Address, as_json: bool) -> None:
         _print_segments(found.segments)
 
 
-def locate(admin: Admin, target: Address) -> ObjectMap:
+def locate(admin: Admin, target: Address, version: str | None = None) -> ObjectMap:
     """With all its segments."""
-    found = admin.get("object", ObjectMap, **target._asdict())
+    name = {**target._asdict(), "version": version}
+    found = admin.get("object", ObjectMap, **name)
     while len(found.segments) < found.segment_count:
-        page = admin.get("object", ObjectMap, **target._asdict(), first_segment=len(found.segments))
+        page = admin.get("object", ObjectMap, **name, first_segment=len(found.segments))
         if page.modified_ns != found.modified_ns or not page.segments:
             raise RaidpolyError("The object changed while it was being looked up. Try again.")
         found = msgspec.structs.replace(found, segments=found.segments + page.segments)
@@ -54,6 +56,14 @@ def _facts(found: ObjectMap) -> list[tuple[str, object]]:
     if (mtime_ns := mtime_of(found.headers)) is not None:
         facts.append(("modified", time_text(mtime_ns)))
     facts.append(("etag", found.etag))
+    if found.version:
+        facts.append(("version", found.version))
+    if found.locked_until_ms:
+        facts.append(
+            ("lock", f"{found.lock_mode}, until {time_text(found.locked_until_ms * 10**6)}")
+        )
+    if found.legal_hold:
+        facts.append(("legal hold", "on"))
     facts += [(name, value) for name, value in found.headers.items() if name != MTIME_HEADER]
     facts += [(f"tag {name}", value) for name, value in found.tags.items()]
     if not found.segments:

@@ -7,8 +7,9 @@ from msgspec import Meta, Struct
 from coordinator.api.admin.routing import Route
 from coordinator.api.auth.rules import actions
 from coordinator.api.auth.rules.decision import Question
+from coordinator.api.s3.address import parse_version
 from coordinator.catalog.access.identity import Identity, Role
-from coordinator.catalog.namespace import objects
+from coordinator.catalog.namespace import versions
 from coordinator.catalog.storage import segments
 from coordinator.catalog.transactions.database import Sql
 from coordinator.cluster import Cluster
@@ -17,6 +18,7 @@ from coordinator.topology.health import margin
 from coordinator.topology.layout import Layout
 from raidpoly.protocol.reports import status
 from raidpoly.shards.records import ObjectRecord
+from raidpoly.shards.retention import Lock
 
 
 class Locate(Struct, forbid_unknown_fields=True):
@@ -24,13 +26,15 @@ class Locate(Struct, forbid_unknown_fields=True):
     key: str
     first_segment: Annotated[int, Meta(ge=0)] = 0
     max_segments: Annotated[int, Meta(ge=0, le=1000)] = 1000
+    version: str | None = None
 
 
 async def locate(cluster: Cluster, identity: Identity, query: Locate) -> status.ObjectMap:
     identity.require(Role.READ_ONLY, query.bucket)
+    version = None if query.version is None else parse_version(query.version)
 
     def look_up(sql: Sql) -> tuple[ObjectRecord, list[segments.Segment]]:
-        record = objects.get(sql, query.bucket, query.key).record
+        record = versions.get(sql, query.bucket, query.key, version).record
         extents = record.extents[query.first_segment :][: query.max_segments]
         return record, [s for extent in extents if (s := segments.get(sql, extent.segment))]
 
@@ -52,6 +56,7 @@ async def locate(cluster: Cluster, identity: Identity, query: Locate) -> status.
             )
         )
         offset += segment.seal.size
+    lock = record.lock or Lock()
     return status.ObjectMap(
         bucket=record.bucket,
         key=record.key,
@@ -62,6 +67,10 @@ async def locate(cluster: Cluster, identity: Identity, query: Locate) -> status.
         tags=record.attributes.tags,
         segment_count=len(record.extents),
         segments=described,
+        version=record.version or None,
+        lock_mode=lock.retention.mode.lower() if lock.retention else None,
+        locked_until_ms=lock.retention.until_ms if lock.retention else None,
+        legal_hold=bool(lock.legal_hold),
     )
 
 
@@ -81,7 +90,7 @@ def _shard(pool: Pool, layout: Layout, index: int, identity: Identity) -> status
 
 
 def _as_head(identity: Identity, query: Locate) -> list[Question]:
-    return [Question(identity, actions.GET_OBJECT, query.bucket, query.key)]
+    return [Question(identity, actions.GET_OBJECT.given(query.version), query.bucket, query.key)]
 
 
 ROUTES = [Route("GET", "object", Locate, locate, Role.READ_ONLY, _as_head)]

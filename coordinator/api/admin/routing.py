@@ -28,6 +28,7 @@ _STATUS: list[tuple[type[Exception], int]] = [
     (errors.NotFoundError, 404),
     (errors.NoSuchBucketError, 404),
     (errors.NoSuchKeyError, 404),
+    (errors.NoSuchVersionError, 404),
     (errors.UnavailableError, 503),
 ]
 
@@ -73,7 +74,8 @@ class AdminApi:
                 identity.require(Role.READ_ONLY, question.bucket)
                 arrival = facts_of_arrival(request, identity, self._cluster.settings)
                 facts = {**question.facts(), **arrival}.copy
-                await self._gate.admit(question._replace(facts=facts), fresh=True)
+                version = getattr(arguments, "version", None)
+                await self._gate.admit(question._replace(facts=facts), version, fresh=True)
             return _json(200, await route.call(self._cluster, identity, arguments))
         except (msgspec.DecodeError, UnicodeError) as error:
             return _json(400, {"error": f"Bad arguments: {error!a}"})

@@ -11,6 +11,7 @@ from typing import Any, TypeVar, get_args
 
 from msgspec.structs import replace
 
+from coordinator.catalog.namespace import buckets
 from coordinator.catalog.storage import segments
 from coordinator.catalog.storage.segments import Segment
 from coordinator.catalog.transactions.database import Sql
@@ -78,7 +79,7 @@ async def impose(
 async def wipe(store: Store, targets: list[str], force: bool) -> list[Fault]:
     async with _turn(store) as active:
         links = await _disks_in_place(store.pool, targets)
-        if not force:
+        if not await _may_destroy(store, force):
             await _guard_disks(store, active, links, "past recovery")
         entries = [_entry_on(link, kind="wipe") for link in links]
         await store.catalog.write(faults.add, entries)
@@ -108,7 +109,7 @@ async def roll_back(store: Store, targets: list[str], force: bool) -> list[Fault
                 f"Take one first: raidpoly simulate copy {bare[0].id}"
             )
         entries = [_entry_on(link, kind="rollback") for link in links]
-        if not force:
+        if not await _may_destroy(store, force):
             await _guard_disks(store, [*active, *entries], links, "past recovery")
         done = []
         for link, entry in zip(links, entries, strict=True):
@@ -132,7 +133,7 @@ async def corrupt(
     async with _turn(store) as active:
         links = await _disks_to_alter(store.pool, active, targets)
         entries = [_entry_on(link, kind="corrupt") for link in links]
-        if not force:
+        if not await _may_destroy(store, force):
             await _guard_disks(store, [*active, *entries], links, "at risk of loss")
         done = []
         for link, entry in zip(links, entries, strict=True):
@@ -203,7 +204,8 @@ async def damage(store: Store, request: DamageRequest) -> list[Fault]:
             plans.append((link, entry, message))
         entries = [entry for _, entry, _ in plans]
         await _require_consent(pool, (entry.fault.node for entry in entries))
-        if not request.force and not _survives(segment, down, [*active, *entries]):
+        is_forced = await _may_destroy(store, request.force)
+        if not is_forced and not _survives(segment, down, [*active, *entries]):
             raise _too_much(f"{segment.bucket}/{segment.key}", "past recovery")
         await store.catalog.write(faults.add, entries)
         for link, _, message in plans:
@@ -370,6 +372,17 @@ async def _guard_disks(
 
     if casualty := await store.catalog.scan(find_casualty):
         raise _too_much(f"{casualty.bucket}/{casualty.key}", outcome)
+
+
+async def _may_destroy(store: Store, force: bool) -> bool:
+    """No command may end a locked version, and any segment may be shared with one."""
+    for bucket in await store.catalog.scan(buckets.list_all) if force else []:
+        if bucket.settings.lock and (bucket.objects or bucket.old_versions):
+            raise RefusedError(
+                f"The bucket {bucket.name} has object lock, so no fault may destroy data here. "
+                "Leave out --force, or rehearse on another cluster."
+            )
+    return force
 
 
 def _survives(segment: Segment, down: set[str], entries: list[Entry]) -> bool:

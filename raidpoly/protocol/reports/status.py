@@ -152,3 +152,8 @@ class ObjectMap(Struct, frozen=True, kw_only=True):
     segment_count: int
     segments: list[Segment]
     """One page of them."""
+    version: str | None = None
+    """None for the null version."""
+    lock_mode: str | None = None
+    locked_until_ms: int | None = None
+    legal_hold: bool = False

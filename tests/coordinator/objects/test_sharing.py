@@ -6,7 +6,7 @@ from coordinator.catalog.storage import garbage
 from coordinator.catalog.upkeep import losses
 from coordinator.errors import CatalogDamagedError
 from coordinator.upkeep.faults.what_if import what_if
-from coordinator.upkeep.repair.mender import OvertakenError, mend
+from coordinator.upkeep.repair.mender import MAX_RECORDS_ALONG, OvertakenError, mend
 from raidpoly.protocol.reports.audit import AuditReport
 from raidpoly.shards.names import is_record
 from raidpoly.shards.profile import Profile
@@ -121,3 +121,19 @@ async def test_each_holder_can_be_given_a_new_segment_in_place_of_the_shared_one
     await rig.catalog.verify()
     assert await rig.get("copy", bucket="other") == DATA
     assert {name[:16] for name, _ in data_shards(rig)} == {new.extents[0].segment}
+
+
+async def test_a_drain_moves_every_version_marker_and_holder(rig):
+    await histories.enable(rig)
+    for _ in range(MAX_RECORDS_ALONG + 2):
+        await histories.share(rig, (BUCKET, "source"), BUCKET, "source")
+    await rig.store.delete(BUCKET, ["source"])
+    listed, (segment,) = await histories.entries(rig), await rig.segments("copy", "other")
+    leaving = segment.layout.disks[0]
+    job = await rig.cluster.membership.remove([leaving], None, force=False)
+    assert (await rig.cluster.jobs.watch(job.id, 30)).state == "done"
+    await rig.stop_nodes(rig.node_of(leaving))
+    assert (await histories.lose_and_recover(rig)).whole
+    assert await histories.entries(rig) == listed
+    health = await rig.health()
+    assert (health.degraded_segments, health.degraded_records) == (0, 0)

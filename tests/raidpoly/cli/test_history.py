@@ -71,6 +71,7 @@ def test_a_listed_time_or_id_fetches_that_version_and_a_lock_keeps_it(run, s3):
     assert marker[2] == "deleted"
     assert run("get", "vault/key", "-", "--version", first[4]).stdout == "one"
     assert run("get", "vault/key", "-", "--at", " ".join(first[:2])).stdout == "one"
+    assert "compliance, until" in run("stat", "vault/key", "--version", first[4]).stdout
     assert "compliance" in run("rm", "vault/key", "--all-versions", status=1).stderr
     assert s3.list_object_versions(Bucket="vault")["DeleteMarkers"][0]["IsLatest"]
 

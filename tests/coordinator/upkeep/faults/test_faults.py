@@ -9,6 +9,7 @@ import pytest
 from coordinator.api.admin.routing import NoArguments
 from coordinator.api.admin.status import describe
 from coordinator.catalog.access.identity import Identity, Role
+from coordinator.catalog.namespace import versioning
 from coordinator.errors import TooFewDisksError
 from coordinator.upkeep.faults import active_faults
 from coordinator.upkeep.faults.guard import recoverable
@@ -22,6 +23,8 @@ from raidpoly.shards.marker import format_disk
 from raidpoly.shards.names import shard_name
 from raidpoly.shards.profile import Profile
 from raidpoly.shards.reader import UnreadableError
+from raidpoly.shards.retention import BucketLock
+from tests import histories
 from tests.rig import BUCKET, CLUSTER, KIB, MIB, noise, until
 
 SIZES = pytest.mark.parametrize("size", [5 * KIB, 2 * MIB + 5], ids=["packed", "file"])
@@ -338,3 +341,19 @@ def test_whatever_the_guard_lets_through_can_be_decoded():
         assert recoverable(geometry, erased, wrong) == decodes
         passed += decodes
     assert 100 < passed < 350
+
+
+async def test_no_fault_is_forced_where_a_version_may_be_locked(faulty):
+    await histories.enable(faulty)
+    lock = BucketLock("COMPLIANCE", days=1)
+    await faulty.store.change_settings(BUCKET, lambda old: versioning.locked(old, lock))
+    await faulty.put("key", b"locked")
+    nodes = [f"node{number}" for number in range(3)]
+    for attempt in (
+        damage(faulty, "rot", shards=6, force=True),
+        fault(faulty, "wipe", *nodes, force=True),
+        corrupt(faulty, *nodes, force=True),
+    ):
+        with pytest.raises(RaidpolyError, match="object lock"):
+            await attempt
+    assert await faulty.get("key") == b"locked"
