@@ -54,10 +54,8 @@ export function bucketTable(buckets, action) {
     buckets.map((bucket) => [
       bucket.name,
       h(
-        "a.entry",
-        { href: link("files", { bucket: bucket.name }) },
-        icon("bucket"),
-        bucket.name,
+        ".line.wrap",
+        h("a.entry", { href: link("files", { bucket: bucket.name }) }, icon("bucket"), bucket.name),
         bucket.versioning === "on" && badge("info", bucket.lock ? "Locks" : "Versions"),
         bucket.public && badge("warn", "Public"),
       ),
