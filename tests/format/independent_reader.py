@@ -161,9 +161,14 @@ def read_cluster(disks, key_file=None):
     for _, _, fields in sorted(
         (record(id_) for id_ in segments if id_[8] == 1), key=lambda r: r[1]
     ):
-        newest[fields.get("bucket"), fields.get("key")] = fields
+        newest[fields.get("bucket"), fields.get("key"), fields.get("version")] = fields
+    versions = (fields for fields in newest.values() if fields["type"] in ("object", "marker"))
+    latest = {
+        (fields["bucket"], fields["key"]): fields
+        for fields in sorted(versions, key=lambda fields: fields.get("order", 0))
+    }
     return {
         place: b"".join(content(*extent) for extent in fields["extents"])
-        for place, fields in newest.items()
+        for place, fields in latest.items()
         if fields["type"] == "object"
     }
