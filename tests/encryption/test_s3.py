@@ -48,3 +48,10 @@ def test_a_plain_cluster_never_claims_to_encrypt(serve):
     assert refusal(s3.put_object, **place, ServerSideEncryption="AES256") == (501, "NotImplemented")
     assert "ServerSideEncryption" not in s3.put_object(**place)
     assert refusal(s3.get_bucket_encryption, Bucket="plain")[0] == 404
+
+
+def test_a_read_that_asks_for_encryption_is_refused_as_in_s3(served, s3, bucket):
+    s3.put_object(Bucket=bucket, Key="key")
+    for method in "GET", "HEAD":
+        asked = {"x-amz-server-side-encryption": "AES256"}
+        assert served.request(method, f"/{bucket}/key", asked).status == 400

@@ -30,6 +30,8 @@ def confirmation(ring: Keyring, operation: str) -> dict[str, str]:
 def require_available(call: Call, algorithm: str | None) -> None:
     if algorithm is None:
         return
+    if call.request.method in ("GET", "HEAD"):
+        raise invalid_argument(HEADER, algorithm, f"{HEADER} belongs on a write, not on a read.")
     if algorithm in _OTHER_ALGORITHMS:
         raise not_implemented(f"encryption with KMS ({algorithm})", HEADER)
     if algorithm != ALGORITHM:
