@@ -44,6 +44,7 @@ class Cli:
         self.cluster = LocalCluster(self.home)
         self.env = {k: v for k, v in os.environ.items() if not k.startswith(("AWS_", "RAIDPOLY_"))}
         self.env |= {"RAIDPOLY_HOME": str(self.home.path), "AWS_EC2_METADATA_DISABLED": "true"}
+        self.env["XDG_CACHE_HOME"] = str(self.home.path / "cache")
 
     def __call__(self, *arguments, status=0, env=None, text=True, **options):
         """`status=None` accepts any exit status. Other options go to `subprocess.run`."""

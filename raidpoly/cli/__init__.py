@@ -7,12 +7,15 @@ import importlib
 import io
 import os
 import sys
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from raidpoly.errors import RaidpolyError
 from raidpoly.start_up import spare_needless_collections
+
+if TYPE_CHECKING:
+    from click.shell_completion import CompletionItem
 
 # name: ("module:attribute" under this package, the line shown by --help)
 COMMANDS: dict[str, tuple[str, str]] = {
@@ -24,8 +27,13 @@ COMMANDS: dict[str, tuple[str, str]] = {
     "console": ("console:console", "Open the web console."),
     "put": ("put:put", "Store files, directory trees or standard input."),
     "get": ("get:get", "Fetch an object, a folder or a bucket."),
+    "sync": ("sync:sync", "Make a folder like a directory, or the reverse."),
     "ls": ("objects:ls", "List buckets or objects."),
     "stat": ("stat:stat", "Show an object and where its shards live."),
+    "du": ("usage:du", "Show the size of buckets and folders."),
+    "share": ("share:share", "Print a link to an object."),
+    "cp": ("copy:cp", "Copy an object or a folder."),
+    "mv": ("copy:mv", "Rename an object or a folder."),
     "rm": ("objects:rm", "Delete objects."),
     "restore": ("restore:restore", "Make a folder look as it did at some moment."),
     "bucket": ("bucket:bucket", "List, create and remove buckets; change their profile."),
@@ -60,6 +68,16 @@ class LazyGroup(click.Group):
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         with formatter.section("Commands"):
             formatter.write_dl([(name, line) for name, (_, line) in COMMANDS.items()])
+
+    def shell_complete(self, ctx: click.Context, incomplete: str) -> list["CompletionItem"]:
+        """Without importing every command."""
+        from click.shell_completion import CompletionItem
+
+        offers = ((name, line) for name, (_, line) in COMMANDS.items())
+        found = [
+            CompletionItem(name, help=line) for name, line in offers if name.startswith(incomplete)
+        ]
+        return found + click.Command.shell_complete(self, ctx, incomplete)
 
     def invoke(self, ctx: click.Context) -> object:
         for stream in sys.stdout, sys.stderr:

@@ -80,11 +80,22 @@ class Batch:
     ) -> None:
         """`describe` gives an item's name and the bytes it will move; `work` returns its size."""
 
+        async def counted(item: T) -> None:
+            self.count(await work(item))
+
+        await self.attempt_each(items, describe, counted)
+
+    async def attempt_each(
+        self,
+        items: AsyncIterator[T],
+        describe: Callable[[T], tuple[object, int]],
+        work: Callable[[T], Awaitable[None]],
+    ) -> None:
         async def attempt(item: T) -> None:
             name, size_bytes = describe(item)
             try:
                 async with self._large if size_bytes > LARGE_BYTES else contextlib.nullcontext():
-                    self.count(await work(item))
+                    await work(item)
             except (RaidpolyError, OSError) as error:
                 if _dooms_the_rest(error):
                     raise
@@ -112,10 +123,11 @@ class Batch:
             if self._in_bytes and report.size_bytes > LARGE_BYTES:
                 amount += f", {size_text(report.size_bytes / report.seconds)}/s"
             echo(f"{verb} {count_text(report.objects, self._noun)} ({amount}){safe(place)}.")
-        if report.failed:
-            raise click.ClickException(
-                f"{count_text(report.failed, self._noun)} failed; see above."
-            )
+        self.require_no_failure()
+
+    def require_no_failure(self) -> None:
+        if failed := self.report.failed:
+            raise click.ClickException(f"{count_text(failed, self._noun)} failed; see above.")
 
     def _note(self, listed: list[Mishap], heading: str, name: object, reason: str) -> None:
         if len(listed) < MAX_LISTED:

@@ -13,7 +13,7 @@ from raidpoly.cli.bucket_sharing import (
 )
 from raidpoly.cli.changes import finish_change, leave_running, no_wait_option
 from raidpoly.cli.encryption import telling_of_lower_threshold
-from raidpoly.cli.options import PROFILE, json_option, parse_address, pass_admin
+from raidpoly.cli.options import PROFILE, complete_bucket, json_option, parse_address, pass_admin
 from raidpoly.cli.output import echo, print_json, safe
 from raidpoly.cli.status import print_buckets
 from raidpoly.client.admin import Admin
@@ -29,7 +29,7 @@ def _bucket_name(_: click.Context, __: click.Parameter, text: str) -> str:
     return address.bucket
 
 
-name_argument = click.argument("name", callback=_bucket_name)
+name_argument = click.argument("name", callback=_bucket_name, shell_complete=complete_bucket)
 
 
 @click.group()

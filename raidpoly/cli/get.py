@@ -1,38 +1,35 @@
 """`raidpoly get`."""
 
-import asyncio
 import contextlib
 import os
 import signal
 import sys
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator
 from datetime import datetime
 from functools import partial
 from pathlib import Path
-from typing import BinaryIO
 
 import click
 
 from raidpoly.cli.batch import Batch
 from raidpoly.cli.options import ADDRESS, MOMENT, Address, json_option, pass_connection
 from raidpoly.cli.output import echo, safe
+from raidpoly.client import saving
 from raidpoly.client.admin import Admin
 from raidpoly.client.client import Client
 from raidpoly.client.connection import Connection
 from raidpoly.client.history import PastView, certain_version
-from raidpoly.client.info import Entry
+from raidpoly.client.info import Entry, ObjectInfo
 from raidpoly.client.moments import EXAMPLES, describe_moment
+from raidpoly.client.saving import OpenFile
 from raidpoly.client.trees import as_prefix, exists, tree
 from raidpoly.filesystem import object_files
 from raidpoly.protocol.reports.history import PastObject
 
-OpenFile = Callable[[int], contextlib.AbstractContextManager[BinaryIO]]
-"""Given a modification time."""
-
 
 @click.command()
 @click.argument("source", metavar="BUCKET[/KEY]", type=ADDRESS)
-@click.argument("path", required=False)
+@click.argument("path", required=False, shell_complete=click.Path().shell_complete)
 @click.option("--at", type=MOMENT, help=f"As it was at this moment, such as {EXAMPLES}.")
 @click.option("--version", metavar="ID", help="This version of an object. See ls --versions.")
 @json_option
@@ -72,21 +69,18 @@ def get(
         async def save(
             key: str, version: str | None, open_file: OpenFile, *, alone: bool = False
         ) -> int:
-            async with store.open(source.bucket, key, version=version) as download:
-                info = download.info
+            def on_start(info: ObjectInfo) -> None:
                 batch.total = info.size_bytes if alone else batch.total
-                mtime_ns = object_files.parse_mtime(info.metadata.get(object_files.MTIME_NAME))
-                stored_ns = int(info.modified.timestamp()) * 10**9
-                with contextlib.ExitStack() as stack:
-                    file = stack.enter_context(
-                        open_file(stored_ns if mtime_ns is None else mtime_ns)
-                    )
-                    async for chunk in download:
-                        file.write(chunk)
-                        batch.advance(len(chunk))
-                    # The fsync is slow, and other files can arrive meanwhile.
-                    await asyncio.shield(asyncio.to_thread(stack.pop_all().close))
-            return info.size_bytes
+
+            return await saving.save(
+                store,
+                source.bucket,
+                key,
+                open_file,
+                version=version,
+                progress=batch.advance,
+                on_start=on_start,
+            )
 
         async def save_below(entry: Entry | PastObject) -> int:
             name = entry.key.removeprefix(as_prefix(source.key))
@@ -112,7 +106,7 @@ def get(
                 if signal.getsignal(number) is not signal.SIG_IGN:
                     signal.signal(number, signal.SIG_DFL)
             stdout = contextlib.closing(open(1, "wb", closefd=False))  # noqa: SIM115
-            await save(source.key, own, lambda _: stdout, alone=True)
+            await save(source.key, own, lambda _, resumable: stdout, alone=True)
         elif own is not None or (not view and await _is_object(store, source)):
             destination, open_file = _file_for(source.key, path)
             batch.count(await save(source.key, own, open_file, alone=True))

@@ -106,7 +106,27 @@ def _parameter_type(name: str, parse: Callable[[str], object]) -> Any:
     return convert
 
 
-ADDRESS = _parameter_type("address", parse_address)
+class _AddressType(click.ParamType[Address]):
+    name = "address"
+
+    def convert(
+        self, value: Address | str, param: click.Parameter | None, ctx: click.Context | None
+    ) -> Address:
+        return parse_address(value) if isinstance(value, str) else value
+
+    def shell_complete(self, ctx: click.Context, param: click.Parameter, incomplete: str) -> Any:
+        from raidpoly.cli.completion import complete_address
+
+        return complete_address(ctx, incomplete)
+
+
+def complete_bucket(context: click.Context, _: click.Parameter, text: str) -> Any:
+    from raidpoly.cli.completion import complete_address
+
+    return complete_address(context, text, buckets_only=True)
+
+
+ADDRESS = _AddressType()
 """BUCKET[/KEY], with or without s3:// before it, as an `Address`."""
 MOMENT = _parameter_type("time", _parse_moment)
 """As a `datetime` with its zone."""

@@ -1,7 +1,6 @@
 """`raidpoly put`."""
 
 import asyncio
-import mimetypes
 import os
 import sys
 from collections import Counter
@@ -9,14 +8,23 @@ from collections.abc import AsyncIterator
 from pathlib import Path
 
 import click
+from click.shell_completion import CompletionItem
 
 from raidpoly.cli.batch import Batch
+from raidpoly.cli.completion import complete_address
 from raidpoly.cli.options import ADDRESS, Address, json_option, pass_connection
 from raidpoly.client.client import Client
 from raidpoly.client.connection import Connection
+from raidpoly.client.info import guess_content_type
 from raidpoly.client.own_files import own_files
 from raidpoly.client.parts import Source
 from raidpoly.client.trees import Item, keys_for, walk
+
+
+def _complete(context: click.Context, _: click.Parameter, text: str) -> list[CompletionItem]:
+    """Any word after the first may be the last, which is the target."""
+    offers = complete_address(context, text) if context.params.get("paths") or context.args else []
+    return offers or [CompletionItem(text, type="file")]
 
 
 @click.command()
@@ -26,6 +34,7 @@ from raidpoly.client.trees import Item, keys_for, walk
     required=True,
     metavar="PATH...",
     type=click.Path(exists=True, allow_dash=True),
+    shell_complete=_complete,
 )
 @click.argument("target", metavar="BUCKET[/KEY]", type=ADDRESS)
 @json_option
@@ -52,13 +61,13 @@ def put(connection: Connection, paths: tuple[str, ...], target: Address, as_json
 
     async def work(store: Client) -> None:
         async def send(source: Source, key: str) -> int:
-            kind, encoding = mimetypes.guess_type(f"/{key}")
             stored = await store.put(
                 target.bucket,
                 key,
                 source,
-                content_type=None if encoding else kind,
+                content_type=guess_content_type(key),
                 progress=batch.advance,
+                resume=True,
             )
             return stored.size_bytes
 

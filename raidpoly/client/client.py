@@ -63,11 +63,13 @@ class Client:
         content_type: str | None = None,
         metadata: Mapping[str, str] | None = None,
         progress: Callable[[int], None] | None = None,
+        resume: bool = False,
     ) -> Entry:
         """Store bytes, the file at a `Path`, a binary file or an async iterable of bytes.
 
         The object is replaced whole or not at all. A missing bucket is created. A path's
         modification time is kept as the metadata `mtime`. `progress` gets counts of bytes sent.
+        With `resume`, the parts of a large path stay if it fails, and the next try skips them.
         """
         headers = {METADATA_PREFIX + name.lower(): v for name, v in (metadata or {}).items()}
         if isinstance(content, os.PathLike):
@@ -83,7 +85,7 @@ class Client:
                     code="InvalidArgument",
                 )
         upload = Upload(self._transport, bucket, key, progress)
-        etag = await upload.run(content, headers)
+        etag = await upload.run(content, headers, resume=resume)
         return Entry(key=key, size_bytes=upload.size, etag=etag.strip('"'))
 
     async def get(
@@ -256,6 +258,11 @@ class Client:
         if self._opened is None:
             raise RuntimeError("Open the client first: async with raidpoly.Client() as store: ...")
         return self._opened
+
+
+def transport_of(client: Client) -> Transport:
+    """For requests that the public client has no method for."""
+    return client._transport
 
 
 def client_for(connection: Connection) -> Client:

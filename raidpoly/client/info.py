@@ -1,5 +1,6 @@
 """What is known of an object without reading it."""
 
+import mimetypes
 from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import datetime
@@ -42,6 +43,11 @@ class ObjectInfo:
     metadata: dict[str, str]
     version: str | None = None
     """None in a bucket that has never had versioning."""
+
+
+def guess_content_type(key: str) -> str | None:
+    kind, encoding = mimetypes.guess_type(f"/{key}")
+    return None if encoding else kind
 
 
 def parse_info(key: str, headers: Mapping[str, str]) -> ObjectInfo:

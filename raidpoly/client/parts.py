@@ -3,6 +3,7 @@
 import asyncio
 import base64
 import contextlib
+import hashlib
 import os
 import stat
 import tempfile
@@ -51,6 +52,15 @@ class Part:
             return encode_crc32(value)
 
         return await asyncio.to_thread(compute) if self.size > CHUNK_BYTES else compute()
+
+    async def md5(self) -> str:
+        def compute() -> str:
+            digest = hashlib.md5(usedforsecurity=False)
+            for offset in range(0, self.size, CHUNK_BYTES):
+                digest.update(self._read(offset))
+            return digest.hexdigest()
+
+        return await asyncio.to_thread(compute)
 
     async def chunks(self) -> AsyncIterator[bytes | memoryview]:
         for offset in range(0, self.size, CHUNK_BYTES):

@@ -76,6 +76,26 @@ def sign(
     return signed
 
 
+def presign(credentials: Credentials, url: str, seconds: int, now: float | None = None) -> str:
+    """A URL that lets anyone GET `url`, which is percent-encoded and has no query."""
+    parts, timestamp = urlsplit(url), time.strftime("%Y%m%dT%H%M%SZ", time.gmtime(now))
+    scope = f"{timestamp[:8]}/{DEFAULT_REGION}/s3/aws4_request"
+    query = encode_query(
+        {
+            "X-Amz-Algorithm": ALGORITHM,
+            "X-Amz-Credential": f"{credentials.access_key}/{scope}",
+            "X-Amz-Date": timestamp,
+            "X-Amz-Expires": str(seconds),
+            "X-Amz-SignedHeaders": "host",
+        }
+    )
+    # A browser leaves the usual port out of the header.
+    host = parts.netloc.removesuffix(":443" if parts.scheme == "https" else ":80")
+    request = canonical_request("GET", parts.path, query, [("host", host)], UNSIGNED_PAYLOAD)
+    signer = Signer(signing_key(credentials.secret_key, scope), timestamp, scope)
+    return f"{parts.scheme}://{host}{parts.path}?{query}&X-Amz-Signature={signer.request(request)}"
+
+
 def canonical_query(raw_query: str, without: str | None = None) -> str:
     if not raw_query:
         return ""

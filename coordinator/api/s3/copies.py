@@ -49,7 +49,7 @@ async def copy_object(call: Call) -> web.StreamResponse:
     algorithm = checksums.parse_algorithm(asked) if asked else None
     condition = conditions.for_write(headers, call.bucket, call.key)
 
-    lock, is_onto_itself = locks.asked_lock(call), source[:2] == (call.bucket, call.key)
+    lock = locks.asked_lock(call)
 
     def attributes(old: ObjectRecord) -> Attributes:
         return Attributes(
@@ -61,8 +61,6 @@ async def copy_object(call: Call) -> web.StreamResponse:
     def as_shared(old: ObjectRecord) -> ObjectRecord | None:
         permit.require_of(old)
         conditions.require_of_source(headers, old)
-        if not is_onto_itself:
-            require_uploadable(old.size)
         if algorithm and not _has_whole_checksum(old, algorithm):
             return None
         new = edits.as_copy(old, call.bucket, call.key)
