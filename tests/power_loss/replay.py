@@ -98,7 +98,7 @@ async def check_files(cut, root):
                         assert disks[disk].check(name) == segment.seal.root, "a shard is damaged"
             for key, allowed in cut.allowed.items():
                 stored = await catalog.read(objects.find, BUCKET, key)
-                assert (stored and stored.record.extents[0].digest.hex()) in allowed, key
+                assert (stored and stored.record.etag) in allowed, key
         finally:
             await catalog.close()
 

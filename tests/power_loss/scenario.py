@@ -3,11 +3,12 @@
 import asyncio
 import contextlib
 import ctypes
+import hashlib
 import json
 import os
 import sys
 
-from blake3 import blake3
+from msgspec.structs import replace
 
 from coordinator.catalog.namespace import uploads
 from coordinator.catalog.storage import segments
@@ -26,7 +27,8 @@ def note(**facts):
 
 
 def digest(data):
-    return data and blake3(data).hexdigest()
+    """As the rig makes an ETag."""
+    return data and hashlib.md5(data).hexdigest()
 
 
 @contextlib.contextmanager
@@ -59,7 +61,12 @@ async def main(root):
     upload = await rig.catalog.write(uploads.create, BUCKET, "parts", details)
     await rig.put_part("parts", upload, 1, noise(PACKED, 2))
     with changing("parts", noise(PACKED, 2)):
-        await rig.store.complete_upload(BUCKET, "parts", upload, _assemble)
+        await rig.store.complete_upload(
+            BUCKET,
+            "parts",
+            upload,
+            lambda *found: replace(_assemble(*found), etag=digest(noise(PACKED, 2))),
+        )
     note(phase="delete")
     await delete(rig, "parts")
     await rig.collect()
