@@ -28,17 +28,19 @@ from tests.s3 import serving
 ROOT = Path(__file__).parents[1]
 HISTORY = 100_000
 ROUNDS = 9
+TURNS = 60
 
 # Run in each of the two commits, so it uses only what both have.
 SMALL_REQUESTS = """
-import tempfile, time
+import sys, tempfile, time
 from tests.s3 import serving
 with tempfile.TemporaryDirectory() as root, serving(root) as served:
-    for method, body, status in ("PUT", bytes(4096), 200), ("GET", b"", 200), ("DELETE", b"", 204):
-        began = time.process_time()
-        for number in range(400):
-            assert served.request(method, f"/bucket/{number}", body=body).status == status
-        print(time.process_time() - began)
+    for line in sys.stdin:
+        method, began = line.strip(), time.process_time()
+        for number in range(20):
+            body = bytes(4096 * (method == "PUT"))
+            assert served.request(method, f"/bucket/{number}", body=body).status < 300
+        print(time.process_time() - began, flush=True)
 """
 
 
@@ -109,22 +111,36 @@ def measure_histories(served):
         figures.report(label, ratio, "×", at_most=2)
 
 
+def start_at(commit, folder):
+    folder.mkdir()
+    tree = subprocess.check_output(["git", "-C", ROOT, "archive", commit])
+    subprocess.run(["tar", "-x", "-C", folder], input=tree, check=True)
+    for kernel in ROOT.glob("raidpoly/codec/*.so"):
+        shutil.copy(kernel, folder / "raidpoly/codec")
+    command, pipe = [sys.executable, "-c", SMALL_REQUESTS], subprocess.PIPE
+    return subprocess.Popen(command, cwd=folder, stdin=pipe, stdout=pipe, text=True)
+
+
 def compare(commits, folder):
-    costs = {commit: [] for commit in commits}
-    for commit in commits:
-        Path(folder, commit).mkdir()
-        tree = subprocess.check_output(["git", "-C", ROOT, "archive", commit])
-        subprocess.run(["tar", "-x", "-C", Path(folder, commit)], input=tree, check=True)
-        for kernel in ROOT.glob("raidpoly/codec/*.so"):
-            shutil.copy(kernel, Path(folder, commit, "raidpoly/codec"))
-    for commit in commits * 5:
-        lines = subprocess.check_output(
-            [sys.executable, "-c", SMALL_REQUESTS], cwd=Path(folder, commit)
-        )
-        costs[commit].append([float(line) for line in lines.split()])
-    for at, method in enumerate(["PUT", "GET", "DELETE"]):
-        old, new = (statistics.median(run[at] for run in costs[commit]) for commit in commits)
-        figures.report(f"unversioned {method} of 4 KiB, CPU time, new ÷ old", new / old, "×")
+    """Both run at once and take short turns, so that a busy machine slows them alike."""
+
+    def cost(process, method):
+        print(method, file=process.stdin, flush=True)
+        return float(process.stdout.readline())
+
+    ratios = {"PUT": [], "GET": [], "DELETE": []}
+    with (
+        start_at(commits[0], Path(folder, "old")) as old,
+        start_at(commits[1], Path(folder, "new")) as new,
+    ):
+        for turn in range(TURNS):
+            for method, found in ratios.items():
+                costs = {process: cost(process, method) for process in [old, new][:: (-1) ** turn]}
+                found.append(costs[new] / costs[old])
+    for method, found in ratios.items():
+        low, median, high = statistics.quantiles(found)
+        label = f"unversioned {method} of 4 KiB, CPU time, new ÷ old"
+        figures.report(label, median, "×", note=f"quartiles {low:.2f} and {high:.2f}")
 
 
 def main():
