@@ -64,8 +64,8 @@ async def restore(rig, at_ns, path="", bucket=BUCKET, **options):
     return await finished(rig, await rig.cluster.restorer.start(wanted))
 
 
-async def lose_and_recover(rig):
-    await rig.lose_catalog()
+async def lose_and_recover(rig, **settings):
+    await rig.lose_catalog(**settings)
     report = RecoverReport()
     await recover(rig.store, report)
     return report

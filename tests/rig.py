@@ -115,13 +115,13 @@ class Rig:
         await until(lambda: name in self.pool.nodes and self.pool.nodes[name].status)
         await self.pool.refresh()
 
-    async def lose_catalog(self):
+    async def lose_catalog(self, **changes):
         """Start again on an empty catalog, without waiting for the nodes' next announcement."""
         addresses = [self.pool.nodes[f"node{number}"].address for number in self.nodes]
         await self.stop_coordinator()
         for file in self.root.glob("catalog.sqlite*"):
             file.unlink()
-        await self.start_coordinator()
+        await self.start_coordinator(**changes)
         for address in addresses:
             await self.pool.announce(address)
         await self.pool.refresh()

@@ -23,7 +23,6 @@ from raidpoly.shards.records import (
     ObjectRecord,
     Tombstone,
     VersionRecord,
-    subject,
 )
 from raidpoly.shards.retention import BucketLock
 
@@ -87,12 +86,11 @@ def begin(tx: Transaction, highest_sequence: int) -> None:
 def enter(tx: Transaction, outbox: Outbox, batch: Iterable[Found]) -> None:
     """A key's versions come oldest first."""
     for (record_id, sequence, record, content), record_segment, data in batch:
-        is_versioned = isinstance(record, VersionRecord) and record.order
-        if is_versioned and (current := objects.find(tx.sql, *subject(record))):
-            versions.demote(tx, current)
+        # Before its own record is entered: a key that has a record and no row looks damaged.
+        held = _make_way(tx, record, data) if isinstance(record, VersionRecord) else []
         segments.insert(tx, record_segment, content, record)
         if isinstance(record, VersionRecord):
-            _enter_version(tx, outbox, record, record_segment, data)
+            _enter_version(tx, outbox, record, record_segment, held)
         elif isinstance(record, BucketRecord):
             buckets.insert(tx, record, record_id)
         elif isinstance(record, Tombstone):
@@ -101,20 +99,26 @@ def enter(tx: Transaction, outbox: Outbox, batch: Iterable[Found]) -> None:
             members.set_record(tx, record_id)
 
 
-def _enter_version(
-    tx: Transaction, outbox: Outbox, record: VersionRecord, own: Segment, found: list[Segment]
-) -> None:
-    distrust, tx.distrust = tx.distrust, None
-    try:
-        profile = _bucket_for(tx, outbox, record, own, found).profile
-    finally:
-        tx.distrust = distrust
+def _make_way(tx: Transaction, record: VersionRecord, found: list[Segment]) -> list[Segment]:
+    """Returns the record's segments, which are then in the catalog and ready for it to hold."""
+    if record.order and (current := objects.find(tx.sql, record.bucket, record.key)):
+        versions.demote(tx, current)
     entered = holders.share(tx, filter(None, (segments.get(tx.sql, s.id) for s in found)))
     shared = {segment.id: segment for segment in entered}
-    data = [shared.get(segment.id, segment) for segment in found]
     for segment in found:
         if segment.id not in shared:
             segments.insert(tx, segment)
+    return [shared.get(segment.id, segment) for segment in found]
+
+
+def _enter_version(
+    tx: Transaction, outbox: Outbox, record: VersionRecord, own: Segment, data: list[Segment]
+) -> None:
+    distrust, tx.distrust = tx.distrust, None
+    try:
+        profile = _bucket_for(tx, outbox, record, own, data).profile
+    finally:
+        tx.distrust = distrust
     versions.insert(tx, versions.Version(own.id, record, isinstance(record, ObjectRecord)))
     if isinstance(record, ObjectRecord):
         holders.hand_over(tx, None, objects.Stored(own.id, record), data)

@@ -6,6 +6,7 @@ Those about damaged bytes would add nothing. Audits and membership have their ow
 # ruff: noqa: F401
 import pytest
 
+from tests import histories
 from tests.coordinator.api.auth.test_keys import test_revoking_a_key_ends_it_and_its_urls_at_once
 from tests.coordinator.api.s3.test_listings import (
     filled,
@@ -38,6 +39,7 @@ from tests.coordinator.upkeep.repair.test_reconciler import (
 from tests.coordinator.upkeep.test_restore import (
     test_a_folder_goes_back_with_no_data_moved_and_that_can_be_undone,
 )
+from tests.rig import BUCKET
 from tests.s3 import serving
 
 
@@ -51,3 +53,14 @@ def served(tmp_path_factory, postgres_server):
 @pytest.fixture
 def make_rig(make_rig, postgres):
     return lambda disks=6, **settings: make_rig(disks, catalog=postgres.new_database(), **settings)
+
+
+async def test_a_recovery_finds_the_versions_that_share_a_null_versions_data(make_rig, postgres):
+    rig = await make_rig(2, profile="1+1")
+    await rig.put("key", b"shared")
+    await histories.enable(rig)
+    await histories.share(rig, (BUCKET, "key"), BUCKET, "key")
+    listed = await histories.entries(rig)
+    await histories.lose_and_recover(rig, catalog=postgres.new_database())
+    await rig.catalog.verify()
+    assert await histories.entries(rig) == listed
