@@ -9,7 +9,10 @@ from typing import NamedTuple
 from aiohttp import web
 
 from coordinator.api import admin
-from coordinator.api.admin.routing import PREFIX, AdminApi
+from coordinator.api.admin import status
+from coordinator.api.admin.routing import PREFIX, AdminApi, NoArguments
+from coordinator.api.alerts.alerter import JOB as ALERTS_JOB
+from coordinator.api.alerts.alerter import Alerter
 from coordinator.api.announcements import handle_announcement
 from coordinator.api.auth.authenticator import Authenticator
 from coordinator.api.auth.gate import Gate
@@ -17,6 +20,7 @@ from coordinator.api.connections import NewConnection, server_options
 from coordinator.api.console.pages import CONSOLE_PATH, handle_console
 from coordinator.api.metrics import measure
 from coordinator.api.s3.api import S3Api
+from coordinator.catalog.access.identity import Identity, Role
 from coordinator.catalog.transactions.clock import Clock
 from coordinator.cluster import Cluster, open_cluster
 from coordinator.settings import Settings
@@ -53,6 +57,15 @@ async def serving(settings: Settings, clock: Clock | None = None) -> AsyncIterat
                         return await handler(request)
             return await s3.handle(request)
 
+        overseer = Identity(settings.access_key, Role.ADMIN)
+        alerter = Alerter(cluster, partial(status.describe, cluster, overseer, NoArguments()))
+        cluster.background.every(
+            settings.job_interval_seconds,
+            ALERTS_JOB,
+            alerter.background_pass,
+            leased=True,
+            outlasts_catalog=True,
+        )
         await cluster.background.start()
         listening = listen(
             handle,
@@ -63,6 +76,10 @@ async def serving(settings: Settings, clock: Clock | None = None) -> AsyncIterat
             server_options=server_options(settings),
             accept=partial(NewConnection, settings=settings),
         )
-        async with releasing_idle_memory(lambda: cluster.store.transfers), listening as url:
+        async with (
+            contextlib.aclosing(alerter),
+            releasing_idle_memory(lambda: cluster.store.transfers),
+            listening as url,
+        ):
             log.info("the coordinator is listening at %s", url)
             yield Running(cluster, url)

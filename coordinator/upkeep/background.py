@@ -43,12 +43,26 @@ class Background:
         self._beats = self._beats_to_wait = 0
         self._passes: dict[str, asyncio.Future[object]] = {}
         self._leased: list[str] = []
+        self._outlasting: set[str] = set()
         self._jobs: list[tuple[str, Job, float]] = []
         self._tasks: list[asyncio.Task[None]] = []
         self.every(store.catalog.lease_seconds / BEATS_PER_LEASE, "heartbeat", self.heartbeat)
 
-    def every(self, seconds: float, name: str, job: Job, *, leased: bool = False) -> None:
-        """Run one pass of `job`, pause, and repeat. A pass that fails is logged."""
+    def every(
+        self,
+        seconds: float,
+        name: str,
+        job: Job,
+        *,
+        leased: bool = False,
+        outlasts_catalog: bool = False,
+    ) -> None:
+        """Run one pass of `job`, pause, and repeat. A pass that fails is logged.
+
+        One that `outlasts_catalog` stays with its last holder while the catalog is out of reach.
+        """
+        if outlasts_catalog:
+            self._outlasting.add(name)
         self._jobs.append((name, job, seconds))
         self.failures[name] = 0
         if leased:
@@ -72,13 +86,14 @@ class Background:
             reading = await catalog.read(garbage.among, in_use) if in_use else []
             held, self._others = await catalog.write(self._beat, reading)
         except RaidpolyError:
-            self.held, self._others, self.catalog_reachable = set(), _afresh(self._others), False
+            self.held &= self._outlasting
+            self._others, self.catalog_reachable = _afresh(self._others), False
             self._beats_to_wait = BEATS_AFTER_OUTAGE
             raise
         self.catalog_reachable = True
         # After an outage, the others need a moment to tell of their reads before any collection.
         self._beats_to_wait = max(0, self._beats_to_wait - 1) if self._others else 0
-        self.held = set() if self._beats_to_wait else held
+        self.held = held & self._outlasting if self._beats_to_wait else held
         for name, running in self._passes.items():
             if name in self._leased and name not in held:
                 running.cancel()

@@ -44,6 +44,7 @@ COMMANDS: dict[str, tuple[str, str]] = {
     "rescue": ("recovery:rescue", "Get files back from bare disks, with no server."),
     "simulate": ("simulate:simulate", "Inject faults, run drills and forecast durability."),
     "audit": ("audit:audit", "Check that the disks hold what was uploaded."),
+    "alert": ("alert:alert", "Be told when a disk fails."),
     "key": ("key:key", "Create, list and revoke access keys."),
     "encryption": ("encryption:encryption", "Show, enable and rotate encryption."),
     "algebra": ("algebra:algebra", "Interpolate, decode, factor and test polynomials."),

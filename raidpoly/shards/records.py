@@ -139,6 +139,8 @@ class ClusterRecord(Struct, frozen=True, omit_defaults=True, tag="cluster"):
     access_keys: list[RecordedKey] = []
     """None on a plain cluster, and no admin key unless it is under a key file."""
     revoked_keys: list[str] = []
+    alerts: dict[str, str] = {}
+    """The URLs that they go to, by id. None on a plain cluster."""
     node_tokens: dict[str, int] = {}
     """By node, the oldest generation of token that is still good."""
 

@@ -6,6 +6,7 @@ It may import `s3`, `auth` and what lies below the APIs.
 from typing import Any
 
 from coordinator.api.admin import (
+    alerts,
     audit,
     buckets,
     console,
@@ -28,6 +29,7 @@ ROUTES: list[Route[Any]] = [
     *objects.ROUTES,
     *history.ROUTES,
     *files.ROUTES,
+    *alerts.ROUTES,
     *jobs.ROUTES,
     *keys.ROUTES,
     *repair.ROUTES,

@@ -41,8 +41,7 @@ async def create(cluster: Cluster, _: Identity, wanted: Create) -> NewKey:
     identity = Identity(access_key, role, frozenset(wanted.buckets) if wanted.buckets else None)
     key = keys.AccessKey(identity, secrets.token_hex(20), wanted.name, time.time_ns())
     await cluster.catalog.write(keys.insert, key)
-    if cluster.catalog.keyring.encrypts:
-        await cluster.members_recorder.confirm()  # If not now, then as soon as the disks take it.
+    await cluster.members_recorder.confirm_secrets()  # If not now, then as soon as it can be.
     return NewKey(**asdict(_describe(key)), secret_key=key.secret_key)
 
 
@@ -58,7 +57,7 @@ async def revoke(cluster: Cluster, _: Identity, wanted: Revoke) -> Key:
             "Replace it in the coordinator's settings, and restart the coordinator."
         )
     revoked = await cluster.catalog.write(keys.revoke, wanted.access_key)
-    if cluster.catalog.keyring.encrypts and (problem := await cluster.members_recorder.confirm()):
+    if problem := await cluster.members_recorder.confirm_secrets():
         raise RefusedError(
             f"The key is revoked, but the disks do not know yet, so losing the catalog now would "
             f"bring it back. They are told as soon as they can be. {problem}"

@@ -5,6 +5,7 @@ from typing import Literal
 from coordinator.api.admin import bucket_history, encryption
 from coordinator.api.admin.disk_status import describe_disk
 from coordinator.api.admin.routing import NoArguments, Route
+from coordinator.api.alerts.alerter import describe_targets
 from coordinator.api.auth.rules.public_access import may_be_public
 from coordinator.catalog.access.identity import Identity, Role
 from coordinator.catalog.namespace import buckets
@@ -188,6 +189,12 @@ async def _warnings(cluster: Cluster, links: list[DiskLink], refusal: str | None
         if link.status and link.status.kept_bytes
     ]
     warnings += encryption.warnings(cluster)
+    warnings += [
+        f"Alerts to {target.url} ({target.id}) are not getting through, because "
+        f"{target.last_error}. They are tried again. Check it with: raidpoly alert test"
+        for target in await cluster.catalog.read(describe_targets)
+        if target.last_error
+    ]
     warnings += fit.layout_warnings(await profiles_in_use(cluster.store), cluster.pool.view())
     warnings += [
         f"Disk {link.id} is drained. Take it out with: raidpoly disk remove {link.id}"

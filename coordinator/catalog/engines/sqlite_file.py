@@ -32,6 +32,8 @@ _CARRIED_OVER = (
     "faults",
     "revoked_keys",
     "node_tokens",
+    "alert_targets",
+    "alert_memory",
 )
 
 

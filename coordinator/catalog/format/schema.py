@@ -114,6 +114,9 @@ MIGRATIONS: list[list[str]] = [
         # NULL while the cluster is not encrypted.
         "ALTER TABLE cluster ADD COLUMN encryption BLOB",
         "CREATE TABLE revoked_keys (access_key TEXT PRIMARY KEY) WITHOUT ROWID",
+        "CREATE TABLE alert_targets (id TEXT PRIMARY KEY, url TEXT NOT NULL) WITHOUT ROWID",
+        # At most one row: what has been said, and what waits to be delivered.
+        "CREATE TABLE alert_memory (memory BLOB NOT NULL)",
         # Every commit sets this, so a coordinator of format 1 that was only paused makes no more.
         "ALTER TABLE writers RENAME COLUMN settled TO settled_records",
         # For the record of an object or a bucket, the table that must have a row for it.

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
-from coordinator.catalog.access import encryption, keys
+from coordinator.catalog.access import alerts, encryption, keys
 from coordinator.catalog.storage import node_tokens, records, segments
 from coordinator.catalog.storage.records import Outbox
 from coordinator.catalog.transactions.database import Sql
@@ -176,7 +176,9 @@ def unrecorded(sql: Sql, profile: Profile, also_if_owed: bool = False) -> Cluste
     )
     if (state := encryption.load(sql)) and state.phase is not Phase.DEALING:
         recorded = keys.for_record(sql, with_admins=not state.dealings)
-        wanted = replace(wanted, access_keys=recorded, revoked_keys=keys.revoked(sql))
+        wanted = replace(
+            wanted, access_keys=recorded, revoked_keys=keys.revoked(sql), alerts=alerts.targets(sql)
+        )
     current = _record_id(sql)
     if current and state and state.phase is not Phase.DEALING and _is_plain(sql, current):
         return wanted

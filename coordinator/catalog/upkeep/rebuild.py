@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from coordinator.catalog.access import keys
+from coordinator.catalog.access import alerts, keys
 from coordinator.catalog.namespace import buckets, holders, objects, versioning, versions
 from coordinator.catalog.namespace.buckets import Bucket
 from coordinator.catalog.storage import garbage, members, records, segments
@@ -174,6 +174,7 @@ def enter_members(tx: Transaction, recorded: Iterable[Member], surveyed: Iterabl
 
 
 def enter_settings(tx: Transaction, recorded: ClusterRecord, revoked: Iterable[str]) -> None:
+    alerts.restore(tx, recorded.alerts.items())
     keys.restore(tx, recorded.access_keys, revoked)
     for node, path in recorded.added_directories:
         members.remember_directory(tx, node, path, added=True)

@@ -35,6 +35,10 @@ class MembersRecorder:
             return str(error)
         return None
 
+    async def confirm_secrets(self) -> str | None:
+        """The same for a change that the record holds only on an encrypted cluster."""
+        return await self.confirm() if self._store.catalog.keyring.encrypts else None
+
     async def _record(self, *, also_if_owed: bool) -> None:
         store, profile = self._store, self._store.default_profile
         # The catalog has a record before the disks do, so one that is on its way is waited for.
