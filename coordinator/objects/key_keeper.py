@@ -109,12 +109,13 @@ class KeyKeeper:
         lowest = min((dealing.threshold for dealing in state.dealings), default=0)
         if lowest < state.threshold and working_have_it:
             return encryption.rely_on_lowest
-        if state.phase is Phase.DEALING and working_have_it and len(current) > max(lowest, 1):
-            return partial(encryption.move_on, before=Phase.DEALING, after=Phase.CONVERTING)
-        if not state.settled and len(current) >= wanted:
-            rows = sql.all("SELECT id FROM disks WHERE membership <> 'removed'")
-            if current.issuperset(disk for (disk,) in rows):
-                return encryption.settle
+        if state.settled and state.phase is not Phase.DEALING:
+            return None
+        rows = sql.all("SELECT id FROM disks WHERE membership <> 'removed'")
+        if len(current) >= wanted and current.issuperset(disk for (disk,) in rows):
+            if state.phase is Phase.DEALING:  # An old file may lie on any of them.
+                return partial(encryption.move_on, before=Phase.DEALING, after=Phase.CONVERTING)
+            return encryption.settle
         return None
 
     def _wanted_threshold(self, sql: Sql) -> int:

@@ -102,8 +102,11 @@ def rotate(admin: Admin, key_file: Path | None, as_json: bool) -> None:
             key_files.remember(home, key_file)
     try:
         after = admin.post("encryption/rotate", EncryptionStatus, secret=secret)
-    except RaidpolyError:
+    except RaidpolyError as error:
         if key_file and secret:
+            is_refused = isinstance(error, RequestError) and error.status == 400
+            if home and is_refused and not before.key_files:
+                key_files.remember(home, None)
             warn(f"Keep {key_file} until a rotation has succeeded: this one may have begun.")
         raise
     if key_file:

@@ -67,6 +67,14 @@ def offered(home: Home, path: Path | None) -> Iterator[None]:
             f"{path} is the wrong key file: this cluster is not under any. Nothing was changed. "
             f"Leave it out. To put it under one, run: raidpoly encryption {verb} --key-file FILE"
         )
+    is_of_shares = held and not is_wrapped
+    if (
+        is_of_shares
+        and before
+        and not path
+        and not (before.exists() and home.catalog_file.exists())
+    ):
+        remember(home, before := None)  # A change to that file was begun, and never committed.
     require_fitting_file(held, sources(path or before))
     if path is None:
         yield

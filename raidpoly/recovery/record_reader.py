@@ -53,22 +53,24 @@ class RecordReader:
                 raise
             self._no_key = error
 
-    async def read(self, segment: bytes, copies: list[Copy]) -> tuple[bytes | None, bool]:
-        """Its content if it is to be believed, and whether it was encrypted."""
+    async def read(self, segment: bytes, copies: list[Copy]) -> tuple[bytes | None, bool] | None:
+        """Its content if it can be read, and whether it was encrypted. None if it is rejected."""
         shards = await asyncio.gather(*(_read_whole(*copy) for copy in copies))
-        plain, is_encrypted, believed = None, False, None
+        plain, believed, is_rejected = None, None, False
         async for stored, holders in _contents(segment, copies, shards):
-            is_encrypted |= is_encrypted_record(stored)
             if believed is None and (believed := self._decrypt(segment, stored)):
                 self._with_authentic |= holders
             elif is_encrypted_record(stored) and not self.found:
                 self._with_locked |= holders
             elif is_encrypted_record(stored) or believed or (self.found and self.found.complete):
                 self._rejected.update(holders)
+                is_rejected = not self.newer_format
             else:
                 self._with_plain |= holders
                 plain = plain or stored
-        return (believed, True) if believed else (plain, is_encrypted and not plain)
+        if believed or plain:
+            return believed or plain, bool(believed)
+        return None if is_rejected else (None, False)
 
     def conclude(self) -> None:
         """Raises if the disks were read without their key, or with another."""

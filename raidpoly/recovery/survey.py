@@ -76,7 +76,8 @@ class Survey:
         for batch in batched(ids, RECORDS_AT_ONCE):
             reads = (self.reader.read(segment, self.copies(segment)) for segment in batch)
             for segment, read in zip(batch, await asyncio.gather(*reads), strict=True):
-                self._enter(segment, *read)
+                if read:
+                    self._enter(segment, *read)
                 on_record()
         self.reader.conclude()
         if self.reader.found is None:

@@ -5,9 +5,13 @@ from pathlib import Path
 import pytest
 
 from coordinator.catalog import transfer
+from raidpoly.client.home import Home
 from raidpoly.errors import RaidpolyError
+from raidpoly.local import key_files
+from raidpoly.local.disks import adopt_disks
 from raidpoly.shards.keys.key_file import KeyUnavailableError, create_key_file, read_key_file
-from tests.encryption.looking import files_with, shares_on
+from raidpoly.shards.profile import Profile
+from tests.encryption.looking import directories, files_with, shares_on
 from tests.format import test_frozen_cluster as frozen
 from tests.format.independent_reader import read_cluster
 from tests.rig import flip, noise, until
@@ -68,6 +72,16 @@ async def test_a_released_cluster_stays_plain_until_asked(cli, tmp_path):
     assert "Encrypted" in cli("encryption", "enable").stdout
     await until(lambda: not files_with(needles, *disks))
     frozen.assert_whole(frozen.client(cli))
+
+
+async def test_a_key_file_that_never_came_into_use_locks_nobody_out(make_rig, tmp_path):
+    rig = await make_rig(3, profile="2+1")
+    await rig.close()
+    home = Home(tmp_path / "home")
+    adopt_disks(home, directories(rig, range(3)), Profile(2, 1), {})
+    key_files.remember(home, tmp_path / "deleted")
+    with key_files.offered(home, None):
+        assert home.load().key_file_path is None
 
 
 async def test_the_catalog_and_its_backups_hold_the_key_only_wrapped(make_rig, tmp_path):

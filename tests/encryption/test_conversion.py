@@ -7,7 +7,9 @@ from coordinator.catalog.namespace import edits, uploads, versions
 from coordinator.cluster import open_cluster
 from coordinator.settings import Settings
 from raidpoly.client.admin import JobFailedError
+from raidpoly.errors import RaidpolyError
 from raidpoly.protocol.reports.encryption import EncryptionReport, EncryptionStatus
+from raidpoly.protocol.reports.recovery import RescueReport
 from raidpoly.shards.names import is_record
 from raidpoly.shards.records import Attributes
 from tests.administration import Operator
@@ -109,9 +111,21 @@ async def test_copies_stay_shared_and_history_stays_as_it_was(make_rig):
     assert await rig.get("copy", bucket="other") == large
 
 
-async def test_it_waits_for_a_disk_rather_than_weaken_an_object(make_rig):
+async def test_nothing_is_encrypted_until_any_four_disks_give_the_key(make_rig):
     rig = await make_rig(encrypt=False)
     operator = await Operator(rig).fill([1000])
+    await rig.stop_nodes(5)
+    with pytest.raises(JobFailedError, match="Every disk must have its part"):
+        await enable(rig)
+    await operator.fill([10])
+    assert (BUCKET, "key000") in await rescued(directories(rig, range(2, 6)), report=RescueReport())
+
+
+async def test_it_waits_for_a_disk_rather_than_weaken_an_object(make_rig):
+    rig = await make_rig(encrypt=False)
+    await rig.cluster.members_recorder.record()
+    operator = await Operator(rig).fill([1000])
+    await rig.store.keys.enable(None)
     await rig.stop_nodes(5)
     with pytest.raises(JobFailedError, match="takes 6 working disks"):
         await enable(rig)
@@ -122,6 +136,15 @@ async def test_it_waits_for_a_disk_rather_than_weaken_an_object(make_rig):
     await enable(rig)
     await rig.repair()
     await operator.assert_whole()
+    await rescued(directories(rig), report=(report := RescueReport()))
+    assert report.whole, "the plain records that await collection are no loss"
+
+
+async def test_an_outdated_catalog_says_nothing_of_encryption(make_rig):
+    rig = await make_rig()
+    await rig.lose_catalog()
+    with pytest.raises(RaidpolyError, match="raidpoly recover"):
+        await Operator(rig).get("encryption")
 
 
 async def test_an_object_that_is_lost_is_named_and_holds_up_no_other(make_rig):

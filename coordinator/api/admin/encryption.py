@@ -38,10 +38,9 @@ class Retire(KeyFile):
 async def describe(cluster: Cluster, _: Identity, __: object) -> EncryptionStatus:
     await cluster.catalog.why_unwritable()  # A recent commit has brought the keyring up to date.
     await cluster.pool.refresh(REFRESH_SECONDS)
+    cluster.pool.require_current_catalog()
     ring, members = cluster.catalog.keyring, cluster.store.keys.members()
     if (state := ring.state) is None:
-        if ring.stored:
-            cluster.pool.require_current_catalog()
         summary = "Not encrypted: each disk shows every name on it, and its part of each file."
         notes = ["To change that, run: raidpoly encryption enable"]
         return EncryptionStatus(state="off", summary=summary, notes=notes)
@@ -138,7 +137,11 @@ async def _notes(cluster: Cluster, state: KeyState, members: list[DiskLink]) -> 
             + (cluster.encrypter.obstacle or "To follow that, run: raidpoly encryption enable")
         )
     if waiting := _behind(cluster, members):
-        stays = "The old shares stay, since the" if not state.settled else "The"
+        stays = (
+            "The old shares stay, since the"
+            if len(state.dealings) + bool(state.wraps) > 1
+            else "The"
+        )
         notes.append(f"{stays} latest change to the key is not yet {waiting}")
     if len(state.wraps) > 1:
         notes.append("Once the newest key file is copied safely, run: raidpoly encryption retire")
@@ -153,8 +156,10 @@ def _behind(cluster: Cluster, members: list[DiskLink]) -> str:
     late = [link for link in members if not cluster.pool.keys.is_current(link)]
     if not late or cluster.catalog.keyring.problem:
         return ""
-    others = f" and {len(late) - 1} more" if len(late) > 1 else ""
-    return f"on {late[0].describe(late[0].key_problem)}{others}. Bring disks back, or remove them."
+    stuck = [link for link in late if not link.online or link.read_only or link.key_problem]
+    first, others = (stuck or late)[0], f" and {len(late) - 1} more" * (len(late) > 1)
+    advice = "Bring disks back, or remove them." if stuck else "It is on its way."
+    return f"on disk {first.id} at {first.row.path}{others}. {advice}"
 
 
 ROUTES: list[Route[Any]] = [

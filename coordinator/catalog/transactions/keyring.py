@@ -11,7 +11,11 @@ from coordinator.errors import CatalogDamagedError, UnavailableError
 from raidpoly.errors import RaidpolyError
 from raidpoly.protocol.messages import Mark
 from raidpoly.shards.keys.cluster_key import ClusterKey
-from raidpoly.shards.keys.key_file import key_file_needed, read_key_file, wrong_key_file
+from raidpoly.shards.keys.key_file import (
+    KeyUnavailableError,
+    key_file_needed,
+    read_key_file,
+)
 from raidpoly.shards.packing import pack, unpack
 from raidpoly.shards.records import Extent
 
@@ -146,4 +150,8 @@ class KeyOpener:
             raise key_file_needed()
         if key := ClusterKey.unwrap(state.key_id, state.wraps, read_key_file(self.key_file)):
             return key
-        raise wrong_key_file(self.key_file)
+        raise KeyUnavailableError(
+            f"{self.key_file} is the wrong key file for this catalog. Nothing was changed. Give "
+            "the right one. Or, if the catalog is a backup from before that file was made, keep "
+            "the file, move the catalog aside, and run: raidpoly recover"
+        )

@@ -63,7 +63,7 @@ class Encrypter:
                 report.done_bytes = self._done_bytes - before
             await running
         except UnavailableError as error:
-            raise UnavailableError(f"{error} It then goes on by itself.") from None
+            raise UnavailableError(f"{error} The conversion then resumes by itself.") from None
         finally:
             running.cancel()
         report.done_bytes = self._done_bytes - before
@@ -91,7 +91,10 @@ class Encrypter:
         while self._is_unfinished():
             await keys.follow()
             if (phase := self._phase) is Phase.DEALING:
-                raise UnavailableError("Too few disks can take the key. Bring disks back.")
+                raise UnavailableError(
+                    "Every disk must have its part of the key first. Bring missing disks back, "
+                    "or remove them."
+                )
             if phase is None or phase is Phase.COMPLETE:
                 return
             found = await self._pass(convert=phase is Phase.CONVERTING)
