@@ -14,11 +14,10 @@ from raidpoly.cli.status import headline
 from raidpoly.client.admin import Admin
 from raidpoly.client.connection import local_connection
 from raidpoly.client.home import Home, HomeError
-from raidpoly.client.running import COORDINATOR
+from raidpoly.client.running import COORDINATOR, WATCHDOG
 from raidpoly.filesystem.devices import sharing_a_device
 from raidpoly.local import disks, key_files
 from raidpoly.local.launcher import LocalCluster
-from raidpoly.local.processes import WATCHDOG
 from raidpoly.protocol.reports.local import DownReport, UpReport
 from raidpoly.protocol.reports.status import Status
 from raidpoly.protocol.signing import DEFAULT_REGION
@@ -30,9 +29,11 @@ WATCH_SECONDS = 0.25
 
 @click.command()
 @click.argument("directories", nargs=-1, metavar="[DISK_DIR]...", type=click.Path(path_type=Path))
-@click.option("--profile", type=PROFILE, help="Data and parity shards of new buckets. [4+2]")
+@click.option(
+    "--profile", type=PROFILE, help="Data and parity shards of new buckets. [4+2, or what fits]"
+)
 @click.option("--port", type=click.IntRange(1, 65535), metavar="N", help="[9440, or a free one]")
-@click.option("-d", "--detach", is_flag=True, help="Leave it running in the background.")
+@click.option("-d", "--detach", is_flag=True, help="Run in the background, and restart what dies.")
 @click.option("--allow-faults", is_flag=True, help="Let `raidpoly simulate` damage the disks.")
 @key_file_option("Keep the key under this file, and not on the disks. A first run creates it.")
 @json_option
@@ -55,7 +56,7 @@ def up(
     interrupt_on_signals()
     _claim(cluster)
     earlier_port = home.load().port if home.exists() else None
-    if was_running := cluster.running and cluster.wanted:
+    if was_running := cluster.is_up:
         _require_same(cluster, directories, profile, port, allow_faults)
         if key_file:
             with key_files.offered(home, key_file):
@@ -95,10 +96,13 @@ def _prepare(
     home: Home, directories: tuple[Path, ...], profile: Profile | None, key_file: Path | None
 ) -> None:
     if not home.exists():
+        chosen = profile or disks.fitting_profile(len(directories))
         if directories:
-            _require_enough(len(directories), profile or DEFAULT_PROFILE)
+            _require_enough(len(directories), chosen)
         with key_files.for_new_home(key_file, home, directories) as is_created:
-            disks.create_home(home, directories, profile or DEFAULT_PROFILE, key_file)
+            disks.create_home(home, directories, chosen, key_file)
+        if chosen not in (profile, DEFAULT_PROFILE):
+            echo(_explain(chosen, has_key_file=bool(key_file)), err=True)
         if is_created:
             warn(key_files.copy_advice(key_file))
         return
@@ -110,6 +114,18 @@ def _prepare(
             warn(f"Profile {profile} is for new buckets. Existing buckets keep theirs.")
             if profile.k < before.k and not config.key_file:
                 warn(f"If it is encrypted, the key's threshold falls to {profile.k} of its disks.")
+
+
+def _explain(profile: Profile, *, has_key_file: bool) -> str:
+    needed = f"all {profile.n}" if profile.m == 1 else f"{profile.write_quorum} of the {profile.n}"
+    key = f"The key's threshold is {profile.k}: whoever has any {count_text(profile.k, 'disk')}"
+    return (
+        f"For {profile.n} disks, the profile is {profile}: your files survive the loss of any "
+        f"{count_text(profile.m, 'disk')}, and take {profile.n / profile.k:.2g} times their size. "
+        f"A write needs {needed} disks."
+        + f" {key} can read everything, unless you use a key file."
+        * (not has_key_file)
+    )
 
 
 def _require_enough(count: int, profile: Profile) -> None:

@@ -16,6 +16,7 @@ from raidpoly.cli.output import (
     time_text,
 )
 from raidpoly.client.admin import Admin
+from raidpoly.client.restarts import restart_warnings
 from raidpoly.protocol.reports.members import Change
 from raidpoly.protocol.reports.status import Bucket, Disk, Status
 from raidpoly.wording import count_text
@@ -45,6 +46,8 @@ ENCRYPTION = {
 def status(admin: Admin, as_json: bool) -> None:
     """Show the cluster's health and its disks. Exits 1 unless it is healthy."""
     report = admin.get("status", Status)
+    if home := admin.connection.home:
+        report.warnings.extend(restart_warnings(home))
     if as_json:
         print_json(report)
     else:

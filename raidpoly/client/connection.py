@@ -8,7 +8,8 @@ from urllib.parse import urlsplit
 
 from raidpoly.client.errors import UnreachableError
 from raidpoly.client.home import HOST, Home
-from raidpoly.client.running import COORDINATOR, RunningProcesses
+from raidpoly.client.restarts import describe_death
+from raidpoly.client.running import COORDINATOR, WATCHDOG, RunningProcesses
 from raidpoly.errors import RaidpolyError
 from raidpoly.protocol.signing import Credentials
 
@@ -87,7 +88,9 @@ def discover(
 
 def _running(home: Home) -> Connection:
     # A stopped cluster's port may belong to any program by now.
-    if not RunningProcesses(home).pid(COORDINATOR):
+    if not (processes := RunningProcesses(home)).pid(COORDINATOR):
+        if processes.has_died(COORDINATOR) and processes.pid(WATCHDOG):
+            raise UnreachableError(describe_death(home, COORDINATOR))
         raise UnreachableError(
             f"No cluster is running in {home.path}. Start one with `raidpoly up`, "
             "or reach a remote one with --endpoint or AWS_ENDPOINT_URL."

@@ -113,6 +113,7 @@ class Home:
         self.catalog_file = self.path / "catalog.sqlite"
         self.run_directory = self.path / "run"
         self.launch_file = self.run_directory / "launch.json"
+        self.restarts_file = self.run_directory / "restarts.json"
         self.log_directory = self.path / "logs"
         self.ballast = Ballast(self.catalog_file)
         self.name = quote(os.fsencode(self.path))

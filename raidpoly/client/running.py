@@ -2,7 +2,8 @@
 
 Each one inherits a lock on the file NAME.pid. The kernel drops the lock when the process ends,
 however it ends, so an id that another process has since been given is never signalled. The id is
-taken from the name of the empty file NAME.pid.ID, because a file's content can rot.
+taken from the name of the empty file NAME.pid.ID, because a file's content can rot. The
+files of a process that was ended on purpose are removed, and those of one that died are not.
 """
 
 import contextlib
@@ -15,6 +16,9 @@ from urllib.parse import quote, unquote
 from raidpoly.client.home import Home
 
 COORDINATOR = "coordinator"
+WATCHDOG = "watchdog"
+# What the processes need of the home's file system to start, besides what the catalog finds itself.
+START_BYTES = 256 << 10
 
 
 class RunningProcesses:
@@ -39,6 +43,22 @@ class RunningProcesses:
         """Process ids by name."""
         names = sorted(unquote(path.stem) for path in self._home.run_directory.glob("*.pid"))
         return {name: pid for name in names if (pid := self.pid(name))}
+
+    def has_died(self, name: str) -> bool:
+        return self._pid_file(name).exists() and not self.pid(name)
+
+    def log_file(self, name: str) -> Path:
+        return self._home.log_directory / f"{quote(name, safe='')}.log"
+
+    def last_words(self, name: str) -> str:
+        lines = []
+        with contextlib.suppress(OSError), self.log_file(name).open("rb") as log:
+            log.seek(max(log.seek(0, os.SEEK_END) - 2000, 0))
+            lines = log.read().decode(errors="replace").splitlines()
+        words = f"{lines[-1] if lines else ''} (from {self.log_file(name)})."
+        if self._home.ballast.free_bytes() < START_BYTES:
+            words += f" The file system of {self._home.path} is full. Free some space there."
+        return words
 
     def _holder(self, name: str, locked: BinaryIO) -> int | None:
         if named := self._id_files(name):

@@ -10,6 +10,12 @@ from raidpoly.shards.profile import DEFAULT_PROFILE, Profile
 
 Directories = Iterable[str | Path]
 
+_PROFILES_FOR_FEW_DISKS = {2: Profile(1, 1), 3: Profile(2, 1), 4: Profile(2, 2), 5: Profile(3, 2)}
+
+
+def fitting_profile(disk_count: int) -> Profile:
+    return _PROFILES_FOR_FEW_DISKS.get(disk_count, DEFAULT_PROFILE)
+
 
 def create_home(
     home: Home,

@@ -5,6 +5,7 @@ import os
 import random
 import shutil
 import socket
+import subprocess
 import tempfile
 import time
 from collections.abc import Collection, Iterator, Mapping
@@ -16,12 +17,12 @@ from raidpoly.client.admin import Admin
 from raidpoly.client.connection import Connection, local_connection
 from raidpoly.client.errors import UnreachableError
 from raidpoly.client.home import HOST, Config, Home, HomeError, LocalDisk, fields_of_format_1
-from raidpoly.client.running import COORDINATOR
+from raidpoly.client.running import COORDINATOR, START_BYTES, WATCHDOG
 from raidpoly.errors import RaidpolyError
 from raidpoly.filesystem import redundant_file
 from raidpoly.local import relocation
 from raidpoly.local.disks import create_home, enter_disk, is_present
-from raidpoly.local.processes import WATCHDOG, Processes
+from raidpoly.local.processes import Processes
 from raidpoly.protocol.node_secret import LAUNCHED, node_secret
 from raidpoly.protocol.reports.status import Status
 from raidpoly.shards.profile import DEFAULT_PROFILE, Profile
@@ -31,8 +32,6 @@ READY_SECONDS = 60.0
 DISK_SECONDS = 3.0
 # Below the ports that the kernel gives to nodes and to outgoing connections.
 SPARE_PORTS = range(19440, 32000)
-# What the processes need of the home's file system to start, besides what the catalog finds itself.
-START_BYTES = 256 << 10
 NODE_TUNING = ("RAIDPOLY_NODE_PROBE_SECONDS",)
 NODE_IMPORTS = ("nodes.command", "nodes.lifecycle")
 
@@ -83,6 +82,13 @@ class LocalCluster:
         return self.home.launch_file.exists()
 
     @property
+    def is_up(self) -> bool:
+        """Whether it is running, or lacks nothing that `restart` cannot bring back."""
+        if not self.wanted or self.running:
+            return self.wanted
+        return bool(self.processes.pid(WATCHDOG)) and _is_free(self.home.load().port)
+
+    @property
     def allows_faults(self) -> bool:
         return self.wanted and self._launch().allow_faults
 
@@ -107,9 +113,10 @@ class LocalCluster:
     ) -> Status:
         """Start everything, and return once the disks that are present are online.
 
-        Unless detached, the cluster ends when this process does, however that happens, and with
-        `discard` the home is then removed. Without `port`, the remembered one is used, or another
-        if that is taken. `settings` are the coordinator's, by field name.
+        If detached, a process that dies is restarted. If not, the cluster ends when this process
+        does, however that happens, and with `discard` the home is then removed. Without `port`,
+        the remembered one is used, or another if that is taken. `settings` are the coordinator's,
+        by field name.
         """
         variables = {k: v for k, v in os.environ.items() if _is_tuning(k) and not discard}
         variables |= {f"RAIDPOLY_{name.upper()}": str(v) for name, v in (settings or {}).items()}
@@ -126,8 +133,7 @@ class LocalCluster:
                 self.home.write_private(self.home.launch_file, encoded)
                 names = [COORDINATOR, *(disk.node for disk in config.disks)]
                 try:
-                    if not detach:
-                        self._attach(discard)
+                    self._spawn_watchdog("restart") if detach else self._attach(discard)
                     self._spawn(config, names)
                     status = self._wait_until_ready(names)
                     if config.former_homes and status.catalog != "damaged":
@@ -147,9 +153,10 @@ class LocalCluster:
                 self._end_all(kill=kill)
 
     def kill(self, *names: str) -> None:
-        """SIGKILL these processes, and return once they are gone."""
+        """SIGKILL these processes, and return once they are gone. They stay so until `restart`."""
         self._require_known(names)
-        self.processes.end(names, kill=True)
+        with self.home.locked("processes"):
+            self.processes.end(names, kill=True)
 
     def restart(self, *names: str, wait: bool = True) -> None:
         """Start those of these processes that are not running; with no names, all that are not.
@@ -162,9 +169,24 @@ class LocalCluster:
                 raise HomeError("The cluster is not running. Start it with: raidpoly up")
             config = self.home.load()
             wanted = names or [COORDINATOR, *(disk.node for disk in config.disks)]
+            if not self.processes.pid(WATCHDOG):
+                self._spawn_watchdog("restart")
             self._spawn(config, [name for name in wanted if not self.processes.pid(name)])
         if wait and self.running:
             self._wait_until_ready(wanted)
+
+    def restart_dead(self, names: Collection[str], unless: Collection[str]) -> list[str]:
+        """For the watchdog. Returns those that it started, and gives up on the others that died."""
+        # `down` may end the watchdog and remove the home while this waits for the lock.
+        with contextlib.suppress(BlockingIOError), self.home.locked("processes", wait=False):
+            config = self.home.load()
+            known = {COORDINATOR, *(disk.node for disk in config.disks)} if self.wanted else set()
+            dead = [name for name in names if self.processes.has_died(name)]
+            started = [name for name in dead if name in known and name not in unless]
+            self.processes.end(set(dead) - set(started))
+            self._spawn(config, started)
+            return started
+        return []
 
     def add_disk(self, directory: str | Path, node: str | None = None) -> LocalDisk:
         """Format an empty directory and remember it. On a running cluster, it is online on return.
@@ -210,20 +232,25 @@ class LocalCluster:
 
     def _attach(self, discard: bool) -> None:
         reading, self._lifeline = os.pipe()
-        arguments = ["-m", "raidpoly.local.watchdog", str(self.home.path)]
         try:
-            self.processes.spawn(
-                WATCHDOG, [*arguments, "discard" if discard else "keep"], os.environ, reading
-            )
+            self._spawn_watchdog("discard" if discard else "keep", reading)
         finally:
             os.close(reading)
+
+    def _spawn_watchdog(self, fate: str, stdin: int = subprocess.DEVNULL) -> None:
+        self.home.ballast.make_room(START_BYTES)
+        with contextlib.suppress(OSError):
+            self.home.restarts_file.unlink()
+        arguments = ["-m", "raidpoly.local.watchdog", str(self.home.path), fate]
+        self.processes.spawn(WATCHDOG, arguments, _inherited_variables(), stdin)
 
     def _end_all(self, *, kill: bool) -> None:
         # A home that cannot be written must still stop.
         with contextlib.suppress(OSError):
             self.home.launch_file.unlink()
         self.processes.end_services(kill=kill)
-        self.processes.end([WATCHDOG], kill=True)
+        # systemd takes SIGTERM for a clean end, and would undo any other.
+        self.processes.end([WATCHDOG], kill=kill)
         if self._lifeline is not None:
             os.close(self._lifeline)
             self._lifeline = None
@@ -241,8 +268,7 @@ class LocalCluster:
         tuning = {k: v for k, v in launch.variables.items() if k not in NODE_TUNING}
         self.home.ballast.make_room(START_BYTES)
         # Secrets travel in the environment: any user can read a process's arguments.
-        shared = {k: v for k, v in os.environ.items() if not k.startswith(("RAIDPOLY_", "AWS_"))}
-        shared["RAIDPOLY_CLUSTER_ID"] = config.cluster_id
+        shared = _inherited_variables() | {"RAIDPOLY_CLUSTER_ID": config.cluster_id}
         if COORDINATOR in names:
             own = {
                 "RAIDPOLY_CLUSTER_SECRET": config.cluster_secret,
@@ -274,7 +300,8 @@ class LocalCluster:
         while True:
             alive = self.processes.running()
             if exited := next((name for name in names if name not in alive), None):
-                raise _ExitedError(f"The {exited} process ended. {self._last_words(exited)}")
+                last_words = self.processes.last_words(exited)
+                raise _ExitedError(f"The {exited} process ended. {last_words}")
             expected = [disk for disk in disks if disk.node in alive]
             try:
                 status = admin.get("status", Status)
@@ -294,14 +321,6 @@ class LocalCluster:
                     f"The cluster did not come up. {problem} See {self.home.log_directory}"
                 )
             time.sleep(0.04)
-
-    def _last_words(self, name: str) -> str:
-        log = self.processes.log_file(name)
-        lines = log.read_bytes()[-2000:].decode(errors="replace").splitlines()
-        words = f"{lines[-1] if lines else ''} (from {log})"
-        if self.home.ballast.free_bytes() < START_BYTES:
-            words += f" The file system of {self.home.path} is full. Free some space there."
-        return words
 
 
 @contextlib.contextmanager
@@ -354,6 +373,10 @@ def spare_port() -> int:
         if _is_free(port):
             return port
     raise HomeError(f"Cannot listen on {HOST}. Check that the loopback interface is up.")
+
+
+def _inherited_variables() -> dict[str, str]:
+    return {k: v for k, v in os.environ.items() if not k.startswith(("RAIDPOLY_", "AWS_"))}
 
 
 def _secret_of(node: str, config: Config, launch: Launch) -> str:

@@ -7,19 +7,16 @@ import signal
 import subprocess
 import sys
 import time
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from pathlib import Path
-from urllib.parse import quote
 
 from raidpoly.client.home import Home, HomeError
-from raidpoly.client.running import COORDINATOR, RunningProcesses
+from raidpoly.client.running import COORDINATOR, WATCHDOG, RunningProcesses
 from raidpoly.local import fork_server
 from raidpoly.local.fork_server import ForkServer
 
-WATCHDOG = "watchdog"
 STOP_SECONDS = 30.0
 POLL_SECONDS = 0.01
-MAX_LOG_BYTES = 16 << 20
 
 
 class Processes(RunningProcesses):
@@ -27,9 +24,6 @@ class Processes(RunningProcesses):
         super().__init__(home)
         self._children: list[subprocess.Popen[bytes]] = []
         self._fork_servers: dict[str, ForkServer] = {}
-
-    def log_file(self, name: str) -> Path:
-        return self._home.log_directory / f"{quote(name, safe='')}.log"
 
     @contextlib.contextmanager
     def forking(
@@ -60,8 +54,6 @@ class Processes(RunningProcesses):
     ) -> None:
         self._home.log_directory.mkdir(mode=0o700, exist_ok=True)
         log_file, draft = self.log_file(name), self._pid_file(name).with_suffix(".new")
-        if log_file.exists() and log_file.stat().st_size > MAX_LOG_BYTES:
-            log_file.replace(f"{log_file}.1")
         for stale in draft, *self._id_files(name):
             stale.unlink(missing_ok=True)
         with draft.open("xb", buffering=0) as lock, log_file.open("ab") as log:
@@ -92,8 +84,11 @@ class Processes(RunningProcesses):
                     os.kill(pid, signal.SIGKILL)
                 raise
 
-    def end(self, names: Iterable[str], *, kill: bool = False) -> None:
-        """Returns once they are gone. Those that ignore SIGTERM for too long are killed."""
+    def end(self, names: Collection[str], *, kill: bool = False) -> None:
+        """Returns once they are gone. Those that ignore SIGTERM for too long are killed.
+
+        The watchdog leaves them dead, if the caller holds the home's lock on its processes.
+        """
         pids = {name: pid for name in names if (pid := self.pid(name))}
         for number in [signal.SIGKILL] if kill else [signal.SIGTERM, signal.SIGKILL]:
             for pid in self._still_alive(pids):
@@ -105,6 +100,11 @@ class Processes(RunningProcesses):
                 time.sleep(POLL_SECONDS)
         if stuck := self._still_alive(pids):
             raise HomeError(f"Process {stuck[0]} cannot be ended. Check for a hung disk.")
+        for name in names:
+            # A home that cannot be written must still stop.
+            with contextlib.suppress(OSError):
+                for path in self._pid_file(name), *self._id_files(name):
+                    path.unlink()
         for child in self._children:
             if child.pid in pids.values():
                 child.wait()

@@ -20,7 +20,8 @@ def test_without_a_cluster_commands_say_how_to_start_one(cli):
 
 
 def test_too_few_directories_are_refused_before_any_is_made(cli, tmp_path):
-    assert "--profile 2+1" in cli("up", *"abc", status=2, cwd=tmp_path).stderr
+    assert "--profile 2+1" in cli("up", *"abc", "--profile=4+2", status=2, cwd=tmp_path).stderr
+    assert "more directories" in cli("up", "a", status=2, cwd=tmp_path).stderr
     assert not list(tmp_path.iterdir())
 
 
@@ -29,8 +30,11 @@ def test_a_later_up_remembers_its_disks_and_starts_degraded(cli, tmp_path, monke
     for name in "nodes.py", "coordinator.py":
         Path(name).write_text("raise SystemExit('a module of the user')")
     Path("file").write_bytes(data := noise(MIB))
-    assert "share one physical device" in cli("up", *"abc", "--profile", "2+1", "-d").stderr
-    assert sorted(cli.cluster.processes.running()) == ["coordinator", "node1", "node2", "node3"]
+    remarks = cli("up", *"abc", "-d").stderr
+    for fact in "profile is 2+1", "loss of any 1 disk", "needs all 3 disks", "threshold is 2":
+        assert fact in remarks
+    assert "share one physical device" in remarks
+    assert " ".join(cli.cluster.processes.running()) == "coordinator node1 node2 node3 watchdog"
     cli("put", "file", "bucket")
     assert "survives 1 more disk failure" in cli("status").stdout
     assert "already up" in cli("up").stdout

@@ -23,7 +23,12 @@ def test_the_local_cluster_remembers_replaced_added_and_removed_disks(cli, tmp_p
     assert cli.json("disk", "add", tmp_path / "e")["id"] == added["id"]
     expected = {str(tmp_path / name): read_marker(tmp_path / name).disk for name in "ce"}
     assert {disk.path: disk.id for disk in cli.cluster.disks} == expected
-    assert cli.cluster.processes.running().keys() == {"coordinator", "node3", added["node"]}
+    assert cli.cluster.processes.running().keys() == {
+        "coordinator",
+        "watchdog",
+        "node3",
+        added["node"],
+    }
     cli.cluster.stop()
     cli.cluster.start()
     cli("repair")  # A record written while "d" was being renamed may still be owed to it.

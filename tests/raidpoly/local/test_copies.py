@@ -97,7 +97,7 @@ def test_a_copy_made_of_hard_links_neither_stops_the_original_nor_starts(cli, co
     cli.cluster.start(detach=True, port=spare_port())
     duplicate(cli.home.path, copy.home.path, "-al")
     copy("down")
-    assert len(cli.cluster.processes.running()) == 3
+    assert len(cli.cluster.processes.running()) == 4
     assert "is a copy" in copy("up", "--detach", status=1).stderr
 
 

@@ -112,7 +112,7 @@ def test_nodes_get_their_probe_setting_also_when_restarted(cli, monkeypatch):
     for name, pid in cli.cluster.processes.running().items():
         variables = Path(f"/proc/{pid}/environ").read_text().split("\0")
         own = [variable for variable in variables if variable.startswith("RAIDPOLY_NODE_")]
-        assert own == ["RAIDPOLY_NODE_PROBE_SECONDS=77"] * (name != COORDINATOR)
+        assert own == ["RAIDPOLY_NODE_PROBE_SECONDS=77"] * name.startswith("node")
 
 
 def test_a_new_cluster_starts_healthy_although_its_last_node_is_late(cli, monkeypatch):
