@@ -11,10 +11,15 @@ from raidpoly.client.home import Config, Home, HomeError
 
 
 async def follow_own_home(catalog: Catalog) -> None:
-    if (path := catalog.database.path) and (home := Home(path.parent)).owns(path):
-        with contextlib.suppress(HomeError, CatalogDamagedError, OSError):
-            if (config := home.load()).former_homes:
-                await catalog.write(follow_home, home.path, config)
+    with contextlib.suppress(HomeError, CatalogDamagedError, OSError):
+        if (home := own_home(catalog)) and (config := home.load()).former_homes:
+            await catalog.write(follow_home, home.path, config)
+
+
+def own_home(catalog: Catalog) -> Home | None:
+    """That of the local cluster whose catalog it is."""
+    path = catalog.database.path
+    return home if path and (home := Home(path.parent)).owns(path) else None
 
 
 def follow_home(tx: Transaction, home: Path, config: Config) -> None:

@@ -11,6 +11,7 @@ from raidpoly.local import key_files
 from raidpoly.local.disks import adopt_disks
 from raidpoly.shards.keys.key_file import KeyUnavailableError, create_key_file, read_key_file
 from raidpoly.shards.profile import Profile
+from tests.administration import Operator
 from tests.encryption.looking import directories, files_with, shares_on
 from tests.format import test_frozen_cluster as frozen
 from tests.format.independent_reader import read_cluster
@@ -90,6 +91,9 @@ async def test_the_catalog_and_its_backups_hold_the_key_only_wrapped(make_rig, t
     secret = rig.catalog.keyring.key.secret
     await transfer.back_up(rig.settings["catalog"], rig.root / "backup")
     assert not files_with([secret, secret.hex().encode(), read_key_file(path)], rig.root)
+    assert not (await Operator(rig).status()).warnings
+    path.unlink()
+    assert "raidpoly encryption rotate" in (await Operator(rig).status()).warnings[0]
     await rig.stop_coordinator()
     create_key_file(other := tmp_path / "other")
     for given, message in (

@@ -1,5 +1,7 @@
 """How the cluster is encrypted, and the changes to that."""
 
+import asyncio
+import contextlib
 import itertools
 from collections import Counter
 from functools import partial
@@ -8,6 +10,7 @@ from typing import Annotated, Any
 from msgspec import Meta, Struct
 
 from coordinator.api.admin.routing import NoArguments, Route
+from coordinator.catalog import relocation
 from coordinator.catalog.access import encryption
 from coordinator.catalog.access.identity import Identity
 from coordinator.catalog.storage import garbage
@@ -15,13 +18,15 @@ from coordinator.catalog.transactions.keyring import Keyring, KeyState, Phase
 from coordinator.cluster import Cluster
 from coordinator.errors import RefusedError
 from coordinator.pool.link import DiskLink
+from raidpoly.errors import RaidpolyError
 from raidpoly.protocol.reports.encryption import EncryptionReport, EncryptionStatus, Progress
 from raidpoly.protocol.reports.jobs import Job
-from raidpoly.shards.keys.key_file import MAX_BYTES, MIN_BYTES
+from raidpoly.shards.keys.key_file import MAX_BYTES, MIN_BYTES, read_key_file
 from raidpoly.shards.marker import FORMAT
 from raidpoly.wording import count_text
 
 REFRESH_SECONDS = 0.5
+KEY_FILE_SECONDS = 2.0
 
 
 class KeyFile(Struct, forbid_unknown_fields=True):
@@ -97,16 +102,37 @@ def progress(ring: Keyring) -> Progress:
     return "on" if ring.state.phase is Phase.COMPLETE else "converting"
 
 
-def warnings(cluster: Cluster) -> list[str]:
+async def warnings(cluster: Cluster) -> list[str]:
     """For `status`."""
     if cluster.pool.outdated_by:
         return []
-    found = [problem] if (problem := cluster.catalog.keyring.problem) else []
-    return found + [
+    return await _key_problems(cluster) + [
         f"Disk {link.id} takes no writes, because it cannot store its part of the key: "
         f"{link.key_problem}. Check the disk, and that its node is up to date."
         for link in cluster.store.keys.members()
         if link.online and link.lacks_key and link.key_problem
+    ]
+
+
+async def _key_problems(cluster: Cluster) -> list[str]:
+    """While it runs, a coordinator has the key, and can still wrap it by a new file."""
+    _, state, key, problem = cluster.catalog.keyring
+    if not (state and key) or state.secret:
+        return [problem] if problem else []
+
+    def is_opened_by_file() -> bool:
+        with contextlib.suppress(RaidpolyError, OSError):
+            home = relocation.own_home(cluster.catalog)
+            path = (home and home.load().key_file_path) or cluster.settings.key_file
+            return key.wrap(read_key_file(path)) in state.wraps
+        return False
+
+    with contextlib.suppress(TimeoutError):
+        if await asyncio.wait_for(asyncio.to_thread(is_opened_by_file), KEY_FILE_SECONDS):
+            return []
+    return [
+        "The key file is not in its place, and the cluster cannot start again without it. If there "
+        "is no copy, do not stop the cluster before you run: raidpoly encryption rotate"
     ]
 
 
@@ -130,7 +156,7 @@ def _summary(state: KeyState, disks: int | None, nodes: int | None, members: int
 
 
 async def _notes(cluster: Cluster, state: KeyState, members: list[DiskLink]) -> list[str]:
-    notes = [problem] if (problem := cluster.catalog.keyring.problem) else []
+    notes = await _key_problems(cluster)
     if state.phase is not Phase.COMPLETE:
         notes.append(
             "What is not converted yet is still plain. "

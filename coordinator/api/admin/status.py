@@ -188,7 +188,7 @@ async def _warnings(cluster: Cluster, links: list[DiskLink], refusal: str | None
         for link in links
         if link.status and link.status.kept_bytes
     ]
-    warnings += encryption.warnings(cluster)
+    warnings += await encryption.warnings(cluster)
     warnings += [
         f"Alerts to {target.url} ({target.id}) are not getting through, because "
         f"{target.last_error}. They are tried again. Check it with: raidpoly alert test"
