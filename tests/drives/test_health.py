@@ -7,6 +7,7 @@ import threading
 import pytest
 
 from coordinator.api import metrics
+from coordinator.catalog.storage.segments import shards_of
 from coordinator.errors import RefusedError, TooFewDisksError
 from coordinator.upkeep.repair import plan
 from nodes.disk.disk import Disk
@@ -272,8 +273,10 @@ async def test_an_audit_reads_the_medium_and_counts_what_it_finds(on_drives, dee
     assert (await rig.status()).verified_ns is None
     holders = []
     for key in "key0", "key1":
-        holders.append(rig.node_of((await rig.segments(key))[0].layout.disks[0]))
-        rig.drives[holders[-1]].rot(rig.objects[key][:64])
+        segment = (await rig.segments(key))[0]
+        name, disk = shards_of(segment.id, segment.layout)[0]
+        holders.append(rig.node_of(disk))
+        rig.drives[holders[-1]].rot(bytes(await rig.pool.disks[disk].read(name, 0, 64)))
     await rig.assert_whole()
     assert await metric(rig, "damaged_shards_total") == 0, "the page cache no longer hides the rot"
     assert sum((await audit(rig, deep=deep)).counts.values()) == 2

@@ -24,7 +24,9 @@ from coordinator.pool.link import DiskLink
 from coordinator.pool.segment_writer import SegmentWriter
 from coordinator.topology.layout import Layout
 from coordinator.upkeep.repair.plan import record_beside, to_write
+from raidpoly.batching import batched
 from raidpoly.codec import Buffer
+from raidpoly.errors import RaidpolyError
 from raidpoly.protocol.messages import Check, CheckReply, Mark
 from raidpoly.shards.encoder import UNKNOWN_ROOT, Seal, in_stripes
 from raidpoly.shards.geometry import payload_bytes, stripe_bytes
@@ -91,7 +93,23 @@ async def mend(store: Store, segment: Segment, wanted: Layout, source: Layout | 
         if is_reserved:
             await asyncio.gather(catalog.write(_give_up, changes, token), return_exceptions=True)
         raise
+    if segment.holders > MAX_RECORDS_ALONG and wanted.disks != segment.layout.disks:
+        await _bring_records_along(store, segment)
     return sum(written)
+
+
+async def _bring_records_along(store: Store, moved: Segment) -> None:
+    """Those that were too many for one commit. One that fails stays whole where it is."""
+    record_ids = await store.catalog.scan(lambda sql: list(holders.record_ids(sql, moved)))
+
+    async def bring(record_id: bytes) -> None:
+        with contextlib.suppress(RaidpolyError):
+            record = await store.catalog.read(segments.get, record_id)
+            if record and record.anchor == moved.id:
+                await mend(store, record, record.layout)
+
+    for batch in batched(record_ids, MAX_RECORDS_ALONG):
+        await asyncio.gather(*map(bring, batch))
 
 
 async def require_stored(seal: Seal, profile: Profile, links: Mapping[int, DiskLink]) -> None:

@@ -2,9 +2,10 @@ import pytest
 from msgspec.structs import replace
 
 from coordinator.catalog.namespace import buckets, edits, holders, objects, versions
-from coordinator.catalog.storage import garbage
+from coordinator.catalog.storage import garbage, segments
 from coordinator.catalog.upkeep import losses
 from coordinator.errors import CatalogDamagedError
+from coordinator.topology.layout import Layout
 from coordinator.upkeep.faults.what_if import what_if
 from coordinator.upkeep.repair.mender import MAX_RECORDS_ALONG, OvertakenError, mend
 from raidpoly.protocol.reports.audit import AuditReport
@@ -121,6 +122,17 @@ async def test_each_holder_can_be_given_a_new_segment_in_place_of_the_shared_one
     await rig.catalog.verify()
     assert await rig.get("copy", bucket="other") == DATA
     assert {name[:16] for name, _ in data_shards(rig)} == {new.extents[0].segment}
+
+
+async def test_the_records_of_any_number_of_holders_follow_their_data(rig):
+    for number in range(2 * MAX_RECORDS_ALONG + 2):
+        await histories.share(rig, (BUCKET, "source"), BUCKET, f"copy{number}")
+    (segment,) = await rig.segments("source")
+    (spare,) = rig.pool.disks.keys() - set(segment.layout.disks)
+    await mend(rig.store, segment, Layout.on(2, [spare, *segment.layout.disks[1:]], record=False))
+    anchored = [s for s in await rig.catalog.read(segments.page, b"", 1000) if s.anchor]
+    assert len(anchored) == 2 * MAX_RECORDS_ALONG + 4
+    assert all(spare in record.layout.disks for record in anchored)
 
 
 async def test_a_drain_moves_every_version_marker_and_holder(rig):
