@@ -30,6 +30,8 @@ class Settings(ServiceSettings, frozen=True, kw_only=True):
     catalog: Required
     """The path of a SQLite file, or a postgresql:// URL."""
     port: Port = 9440
+    local_port: Port = 0
+    """If set, it also serves plain HTTP on 127.0.0.1, and waits for `host` if that is not up."""
     profile: Annotated[str, Meta(extra={"check": Profile.parse})] = str(DEFAULT_PROFILE)
     """For new buckets."""
     key_file: str = ""

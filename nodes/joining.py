@@ -39,9 +39,12 @@ def coordinator_trust(settings: Settings) -> ssl.SSLContext | None:
     if settings.tls_ca or not authority:
         return client_context(settings)
     try:
-        return ssl.create_default_context(cadata=authority)
+        context = ssl.create_default_context(cadata=authority)
     except (ssl.SSLError, TypeError):
         raise SettingsError("The token's authority is no certificate. Set tls_ca.") from None
+    # The token may hold the coordinator's own certificate, and not the root above it.
+    context.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN
+    return context
 
 
 def advertised_url(settings: Settings, listening_url: str) -> str:

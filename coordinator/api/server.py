@@ -73,6 +73,7 @@ async def serving(settings: Settings, clock: Clock | None = None) -> AsyncIterat
             is_ready=cluster.is_ready,
             measure=partial(measure, cluster),
             is_hosted=s3.bucket_in_host,
+            local_port=settings.local_port,
             server_options=server_options(settings),
             accept=partial(NewConnection, settings=settings),
         )

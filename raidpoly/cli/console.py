@@ -22,11 +22,13 @@ def console(admin: Admin, no_browser: bool, as_json: bool) -> None:
     The link holds a ticket that works once and expires in minutes. It never holds your key.
     """
     ticket = admin.post("console/ticket", Ticket)
-    page = f"{admin.connection.endpoint}/_console/"
+    opens_here = not (as_json or no_browser) and _has_browser()
+    connection = admin.connection
+    page = f"{connection.endpoint if opens_here else connection.public_endpoint}/_console/"
     link = f"{page}#ticket={ticket.ticket}"
     if as_json:
         print_json(Link(url=link, lifetime_seconds=ticket.lifetime_seconds))
-    elif not no_browser and _has_browser() and webbrowser.open(link):
+    elif opens_here and webbrowser.open(link):
         echo(f"Opened {safe(page)} in your browser.")
     else:
         minutes = ticket.lifetime_seconds / 60

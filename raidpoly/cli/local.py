@@ -13,10 +13,10 @@ from raidpoly.cli.output import echo, paint, print_json, safe, warn
 from raidpoly.cli.status import headline
 from raidpoly.client.admin import Admin
 from raidpoly.client.connection import local_connection
-from raidpoly.client.home import Home, HomeError
+from raidpoly.client.home import Home, HomeError, Network
 from raidpoly.client.running import COORDINATOR, WATCHDOG
 from raidpoly.filesystem.devices import sharing_a_device
-from raidpoly.local import disks, key_files
+from raidpoly.local import disks, key_files, network
 from raidpoly.local.launcher import LocalCluster
 from raidpoly.protocol.reports.local import DownReport, UpReport
 from raidpoly.protocol.reports.status import Status
@@ -25,6 +25,7 @@ from raidpoly.shards.profile import DEFAULT_PROFILE, Profile
 from raidpoly.wording import count_text
 
 WATCH_SECONDS = 0.25
+PEM_FILE = click.Path(path_type=Path, readable=False)
 
 
 @click.command()
@@ -33,6 +34,10 @@ WATCH_SECONDS = 0.25
     "--profile", type=PROFILE, help="Data and parity shards of new buckets. [4+2, or what fits]"
 )
 @click.option("--port", type=click.IntRange(1, 65535), metavar="N", help="[9440, or a free one]")
+@click.option("--host", metavar="ADDRESS", help="Serve the network there. [127.0.0.1]")
+@click.option("--tls-certificate", type=PEM_FILE, metavar="FILE", help="Serve it with this chain.")
+@click.option("--tls-key", type=PEM_FILE, metavar="FILE", help="The certificate's private key.")
+@click.option("--tls-ca", type=PEM_FILE, metavar="FILE", help="The private authority behind it.")
 @click.option("-d", "--detach", is_flag=True, help="Run in the background, and restart what dies.")
 @click.option("--allow-faults", is_flag=True, help="Let `raidpoly simulate` damage the disks.")
 @key_file_option("Keep the key under this file, and not on the disks. A first run creates it.")
@@ -41,6 +46,10 @@ def up(
     directories: tuple[Path, ...],
     profile: Profile | None,
     port: int | None,
+    host: str | None,
+    tls_certificate: Path | None,
+    tls_key: Path | None,
+    tls_ca: Path | None,
     detach: bool,
     allow_faults: bool,
     key_file: Path | None,
@@ -49,27 +58,36 @@ def up(
     """Start a cluster on this machine, with one node for each directory.
 
     The first run formats the directories, which must be empty; given none, it makes them under
-    $RAIDPOLY_HOME. Later runs remember the disks, profile and port, and start degraded if some
-    disks are missing.
+    $RAIDPOLY_HOME. Later runs remember the disks, profile, port, host and TLS files, and start
+    degraded if some disks are missing.
     """
     cluster = LocalCluster(home := Home())
     interrupt_on_signals()
     _claim(cluster)
-    earlier_port = home.load().port if home.exists() else None
+    earlier = home.load() if home.exists() else None
+    serving = network.choose(
+        earlier.network if earlier else None,
+        host=host,
+        certificate=tls_certificate,
+        key=tls_key,
+        authority=tls_ca,
+    )
     if was_running := cluster.is_up:
-        _require_same(cluster, directories, profile, port, allow_faults)
+        _require_same(cluster, directories, profile, port, serving, allow_faults)
         if key_file:
             with key_files.offered(home, key_file):
                 pass
         cluster.restart()
+        if serving and serving.certificate and (pid := cluster.processes.pid(COORDINATOR)):
+            os.kill(pid, signal.SIGHUP)  # It reads the certificate again, which may be renewed.
         report = Admin(cluster.connection).get("status", Status)
     else:
         _prepare(home, directories, profile, key_file)
-        with key_files.offered(home, key_file):
+        with key_files.offered(home, key_file), network.offered(home, serving):
             report = cluster.start(detach=detach, port=port, allow_faults=allow_faults)
     attached = not detach and not was_running
     try:
-        _warn_of(home, earlier_port if port is None else None, report)
+        _warn_of(home, earlier.port if earlier and port is None else None, report)
         _announce(cluster, report, was_running, attached, as_json)
         if attached:
             _stay(cluster)
@@ -140,6 +158,7 @@ def _require_same(
     directories: tuple[Path, ...],
     profile: Profile | None,
     port: int | None,
+    serving: Network | None,
     allow_faults: bool,
 ) -> None:
     config = cluster.home.load()
@@ -147,6 +166,7 @@ def _require_same(
     if (
         config.disks != cluster.disks
         or port not in (None, config.port)
+        or serving != config.network
         or str(profile or config.profile) != config.profile
         or (allow_faults and not cluster.allows_faults)
     ):
@@ -172,7 +192,7 @@ def _warn_of(home: Home, earlier_port: int | None, report: Status) -> None:
             f"{names} share one physical device, and will be lost together if it fails. "
             "For data you care about, give each disk a device of its own."
         )
-    for warning in report.warnings:
+    for warning in network.warnings(config) + report.warnings:
         warn(warning)
     if report.catalog == "outdated":
         warn(
@@ -184,7 +204,7 @@ def _warn_of(home: Home, earlier_port: int | None, report: Status) -> None:
 def _announce(
     cluster: LocalCluster, report: Status, was_running: bool, attached: bool, as_json: bool
 ) -> None:
-    endpoint = cluster.connection.endpoint
+    endpoint = cluster.connection.public_endpoint
     if as_json:
         print_json(UpReport(endpoint=endpoint, home=str(cluster.home.path), status=report))
         return
@@ -243,7 +263,7 @@ def env(as_json: bool) -> None:
     _claim(LocalCluster(home := Home()))  # A copy still has the port of its original.
     connection = local_connection(home)
     variables = {
-        "AWS_ENDPOINT_URL": connection.endpoint,
+        **network.client_variables(home.load()),
         "AWS_ACCESS_KEY_ID": connection.credentials.access_key,
         "AWS_SECRET_ACCESS_KEY": connection.credentials.secret_key,
         "AWS_REGION": DEFAULT_REGION,

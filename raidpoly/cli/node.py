@@ -1,6 +1,6 @@
 """`raidpoly node`."""
 
-import ipaddress
+import os
 import re
 from pathlib import Path
 from shlex import quote
@@ -17,8 +17,10 @@ from raidpoly.cli.changes import (
 from raidpoly.cli.options import json_option, pass_admin
 from raidpoly.cli.output import Cell, echo, print_json, print_table, safe, size_text, warn
 from raidpoly.cli.status import COLORS
+from raidpoly.client.addresses import is_loopback
 from raidpoly.client.admin import Admin
 from raidpoly.errors import RaidpolyError
+from raidpoly.local import network
 from raidpoly.protocol.join_token import JoinToken
 from raidpoly.protocol.reports.jobs import Job
 from raidpoly.protocol.reports.members import Invitation
@@ -135,8 +137,13 @@ def remove(admin: Admin, name: str, force: bool, as_json: bool) -> None:
 
 
 def _invite(admin: Admin, urls: tuple[str, ...], **named: str) -> Invitation:
-    coordinators = [url.rstrip("/") for url in urls] or [admin.connection.endpoint]
-    bundle = admin.connection.ca_bundle
+    coordinators = [url.rstrip("/") for url in urls] or [admin.connection.public_endpoint]
+    bundle: str | Path | None = admin.connection.ca_bundle
+    if home := admin.connection.home:
+        own, given = home.load().network, os.environ.get("AWS_CA_BUNDLE")
+        bundle = network.trust_file(own)
+        if not (own and own.certificate) or network.lacks_authority(own):
+            bundle = given or bundle
     is_secure = any(url.startswith("https:") for url in coordinators)
     authority = _certificates_in(Path(bundle)) if bundle and is_secure else ""
     return admin.post(
@@ -145,10 +152,10 @@ def _invite(admin: Admin, urls: tuple[str, ...], **named: str) -> Invitation:
 
 
 def _warn_if_local(coordinators: list[str]) -> None:
-    if all(_is_loopback(url) for url in coordinators):
+    if all(is_loopback(urlsplit(url).hostname or "") for url in coordinators):
         warn(
-            f"{coordinators[0]} can be reached only from this machine. For another machine, have "
-            "the coordinator listen on the network with --host, and give its address with --url."
+            f"{coordinators[0]} can be reached only from this machine. For another machine, start "
+            "`raidpoly up` or the coordinator with --host, or give its address with --url."
         )
 
 
@@ -161,11 +168,3 @@ def _certificates_in(bundle: Path) -> str:
             "Set AWS_CA_BUNDLE to a file with just the cluster's authority."
         )
     return f"{found}\n"
-
-
-def _is_loopback(url: str) -> bool:
-    host = urlsplit(url).hostname or ""
-    try:
-        return ipaddress.ip_address(host).is_loopback
-    except ValueError:
-        return host == "localhost"

@@ -22,7 +22,7 @@ from raidpoly.cli.output import (
 )
 from raidpoly.cli.progress import Step, follow_job, progress_bar
 from raidpoly.client.admin import Admin, JobFailedError
-from raidpoly.client.connection import discover
+from raidpoly.client.connection import discover, is_endpoint_of
 from raidpoly.client.errors import RequestError, UnreachableError
 from raidpoly.client.home import DamagedHomeError, Home, HomeError
 from raidpoly.client.moments import describe_moment, nanoseconds_of
@@ -190,7 +190,7 @@ def _remote(endpoint: str | None, home: Home) -> Admin | None:
         ) from None
     # The variables from `raidpoly env` outlive the cluster's processes.
     has_config = home.exists() and not is_damaged(home)
-    is_local = connection.home or (has_config and home.load().endpoint == connection.endpoint)
+    is_local = connection.home or (has_config and is_endpoint_of(home, connection.endpoint))
     return None if is_local else Admin(connection)
 
 

@@ -29,7 +29,7 @@ def share(connection: Connection, target: Address, expires: float, as_json: bool
     if not target.key:
         raise click.UsageError("A link leads to one object. Give BUCKET/KEY.")
     with_client(connection, lambda store: store.stat(*target))
-    address, now = f"{connection.endpoint}/{encode_path(str(target))}", int(time.time())
+    address, now = f"{connection.public_endpoint}/{encode_path(str(target))}", int(time.time())
     url = presign(connection.credentials, address, round(expires), now)
     if as_json:
         print_json({"url": url, "expires_ns": (now + round(expires)) * 10**9})

@@ -15,6 +15,7 @@ from raidpoly.cli.output import (
     size_text,
     time_text,
 )
+from raidpoly.client import addresses
 from raidpoly.client.admin import Admin
 from raidpoly.client.restarts import restart_warnings
 from raidpoly.protocol.reports.members import Change
@@ -47,11 +48,11 @@ def status(admin: Admin, as_json: bool) -> None:
     """Show the cluster's health and its disks. Exits 1 unless it is healthy."""
     report = admin.get("status", Status)
     if home := admin.connection.home:
-        report.warnings.extend(restart_warnings(home))
+        report.warnings.extend(restart_warnings(home) + addresses.absence_warnings(home.load()))
     if as_json:
         print_json(report)
     else:
-        _print(report, admin.connection.endpoint)
+        _print(report, admin.connection.public_endpoint)
     click.get_current_context().exit(int(report.health != "healthy"))
 
 

@@ -6,6 +6,7 @@ import ssl
 from dataclasses import dataclass, replace
 from urllib.parse import urlsplit
 
+from raidpoly.client import addresses
 from raidpoly.client.errors import UnreachableError
 from raidpoly.client.home import HOST, Home
 from raidpoly.client.restarts import describe_death
@@ -26,6 +27,11 @@ class Connection:
     ca_bundle: str | None = None
     home: Home | None = None
     """Set when the endpoint is this home's local cluster."""
+
+    @property
+    def public_endpoint(self) -> str:
+        """For links and tokens, which other machines use."""
+        return addresses.public_endpoint(self.home.load()) if self.home else self.endpoint
 
     def tls_context(self) -> ssl.SSLContext | None:
         if not self.endpoint.startswith("https:"):
@@ -86,6 +92,19 @@ def discover(
     return Connection(endpoint, given, ca_bundle or environ.get("AWS_CA_BUNDLE") or None)
 
 
+def is_endpoint_of(home: Home, endpoint: str) -> bool:
+    config, parts = home.load(), urlsplit(endpoint)
+    if config.endpoint == endpoint.replace("//localhost:", f"//{HOST}:"):
+        return True
+    if not (network := config.network) or (parts.scheme, parts.port) != (
+        network.scheme,
+        config.port,
+    ):
+        return False
+    is_served = parts.hostname in addresses.hosts_served(network.host)
+    return is_served or endpoint == addresses.public_endpoint(config)
+
+
 def _running(home: Home) -> Connection:
     # A stopped cluster's port may belong to any program by now.
     if not (processes := RunningProcesses(home)).pid(COORDINATOR):
@@ -100,7 +119,7 @@ def _running(home: Home) -> Connection:
 
 def _serves(home: Home, endpoint: str) -> bool:
     try:
-        return _running(home).endpoint == endpoint.replace("//localhost:", f"//{HOST}:")
+        return bool(_running(home)) and is_endpoint_of(home, endpoint)
     except (RaidpolyError, OSError):
         return False
 

@@ -46,6 +46,31 @@ class LocalDisk(Struct, frozen=True):
     id: str
 
 
+class Network(Struct, frozen=True):
+    """Where a cluster serves other machines. Its files are kept as their `path_name`."""
+
+    host: str
+    certificate: str = ""
+    key: str = ""
+    authority: str = ""
+
+    @property
+    def scheme(self) -> str:
+        return "https" if self.certificate else "http"
+
+    @property
+    def certificate_path(self) -> Path | None:
+        return _path_named(self.certificate)
+
+    @property
+    def key_path(self) -> Path | None:
+        return _path_named(self.key)
+
+    @property
+    def authority_path(self) -> Path | None:
+        return _path_named(self.authority)
+
+
 class Config(Struct, kw_only=True):
     """What is not given is made up, so `Config()` is a new cluster without disks."""
 
@@ -65,25 +90,29 @@ class Config(Struct, kw_only=True):
     """Where it was copied or moved from, until the catalog has followed."""
     key_file: str = ""
     """Where the key file was last, in the form of `home`."""
+    network: Network | None = None
+    local_port: int = 0
+    """For plain HTTP on 127.0.0.1, if `network` takes up `port` there."""
 
     @property
     def saved_in(self) -> Path | None:
-        return _path_named(self.home) if self.home else None
+        return _path_named(self.home)
 
     @property
     def former_paths(self) -> list[Path]:
-        return [_path_named(name) for name in self.former_homes]
+        return [path for name in self.former_homes if (path := _path_named(name))]
 
     @property
     def key_file_path(self) -> Path | None:
-        return _path_named(self.key_file) if self.key_file else None
+        return _path_named(self.key_file)
 
     def remember_key_file(self, path: Path | None) -> None:
-        self.key_file = quote(os.fsencode(os.path.abspath(path))) if path else ""
+        self.key_file = path_name(path)
 
     @property
     def endpoint(self) -> str:
-        return f"http://{HOST}:{self.port}"
+        """For this machine."""
+        return f"http://{HOST}:{self.local_port or self.port}"
 
     def remember(self, path: Path, disk_id: str, node: str | None = None) -> LocalDisk:
         """Enter a disk, under the next free node name unless one is given."""
@@ -276,8 +305,13 @@ def _open_lock(path: Path) -> int:
         return os.open(path, os.O_RDONLY)
 
 
-def _path_named(name: str) -> Path:
-    return Path(os.fsdecode(unquote_to_bytes(name)))
+def path_name(path: Path | None) -> str:
+    """Links are not followed: a file that is renewed may be a link that moves on."""
+    return quote(os.fsencode(os.path.abspath(path))) if path else ""
+
+
+def _path_named(name: str) -> Path | None:
+    return Path(os.fsdecode(unquote_to_bytes(name))) if name else None
 
 
 def _relative(path: str, directory: Path | None) -> str:
@@ -304,7 +338,8 @@ def fields_of_format_1(content: bytes) -> dict[str, Any] | None:
 
 def _parse(fields: dict[str, Any]) -> Config | None:
     fields = fields | {"format": HOME_FORMAT}
-    if set(Config.__struct_fields__) - {"home", "former_homes", "key_file"} - fields.keys():
+    optional = {"home", "former_homes", "key_file", "network", "local_port"}
+    if set(Config.__struct_fields__) - optional - fields.keys():
         return None
     try:
         config = msgspec.convert(fields, Config)

@@ -2,9 +2,7 @@
 
 import contextlib
 import os
-import random
 import shutil
-import socket
 import subprocess
 import tempfile
 import time
@@ -16,12 +14,13 @@ import msgspec
 from raidpoly.client.admin import Admin
 from raidpoly.client.connection import Connection, local_connection
 from raidpoly.client.errors import UnreachableError
-from raidpoly.client.home import HOST, Config, Home, HomeError, LocalDisk, fields_of_format_1
+from raidpoly.client.home import Config, Home, HomeError, LocalDisk, fields_of_format_1
 from raidpoly.client.running import COORDINATOR, START_BYTES, WATCHDOG
 from raidpoly.errors import RaidpolyError
 from raidpoly.filesystem import redundant_file
-from raidpoly.local import relocation
+from raidpoly.local import network, relocation
 from raidpoly.local.disks import create_home, enter_disk, is_present
+from raidpoly.local.network import spare_port as spare_port
 from raidpoly.local.processes import Processes
 from raidpoly.protocol.node_secret import LAUNCHED, node_secret
 from raidpoly.protocol.reports.status import Status
@@ -30,8 +29,6 @@ from raidpoly.shards.profile import DEFAULT_PROFILE, Profile
 READY_SECONDS = 60.0
 # How long a disk whose node answers may stay offline before the cluster counts as up without it.
 DISK_SECONDS = 3.0
-# Below the ports that the kernel gives to nodes and to outgoing connections.
-SPARE_PORTS = range(19440, 32000)
 NODE_TUNING = ("RAIDPOLY_NODE_PROBE_SECONDS",)
 NODE_IMPORTS = ("nodes.command", "nodes.lifecycle")
 
@@ -86,7 +83,9 @@ class LocalCluster:
         """Whether it is running, or lacks nothing that `restart` cannot bring back."""
         if not self.wanted or self.running:
             return self.wanted
-        return bool(self.processes.pid(WATCHDOG)) and _is_free(self.home.load().port)
+        config = self.home.load()
+        ports = {config.port, config.local_port or config.port}
+        return bool(self.processes.pid(WATCHDOG)) and all(network.is_free(config, p) for p in ports)
 
     @property
     def allows_faults(self) -> bool:
@@ -129,7 +128,8 @@ class LocalCluster:
             launch = Launch(allow_faults, variables, own_secrets=True)
             encoded = redundant_file.encode(msgspec.to_builtins(launch))
             while True:
-                config = self._settle_port(port)
+                with self.home.editing() as config:
+                    network.settle_ports(config, port)
                 self.home.write_private(self.home.launch_file, encoded)
                 names = [COORDINATOR, *(disk.node for disk in config.disks)]
                 try:
@@ -143,7 +143,7 @@ class LocalCluster:
                 except BaseException as error:
                     self._end_all(kill=True)
                     # Another program may have taken the port since it was tried.
-                    if not isinstance(error, _ExitedError) or _is_free(config.port):
+                    if not isinstance(error, _ExitedError) or network.is_free(config, config.port):
                         raise
 
     def stop(self, *, kill: bool = False) -> None:
@@ -221,15 +221,6 @@ class LocalCluster:
                 f"The local cluster has no node {min(unknown)!r}. List them with: raidpoly status"
             )
 
-    def _settle_port(self, wanted: int | None) -> Config:
-        with self.home.editing() as config:
-            if wanted and not _is_free(wanted):
-                raise HomeError(f"Port {wanted} is in use or not allowed. Choose another --port.")
-            config.port = wanted or config.port
-            if not _is_free(config.port):
-                config.port = spare_port()
-        return config
-
     def _attach(self, discard: bool) -> None:
         reading, self._lifeline = os.pipe()
         try:
@@ -276,9 +267,10 @@ class LocalCluster:
                 "RAIDPOLY_SECRET_KEY": config.secret_key,
                 "RAIDPOLY_CATALOG": str(self.home.catalog_file),
                 "RAIDPOLY_KEY_FILE": str(config.key_file_path or ""),
+                **network.coordinator_variables(config),
             }
             flags = [f"--port={config.port}", f"--profile={config.profile}"]
-            self.processes.spawn(COORDINATOR, ["-m", "coordinator", *flags], shared | own | tuning)
+            self.processes.spawn(COORDINATOR, ["-m", "coordinator", *flags], shared | tuning | own)
         disks = [disk for disk in config.disks if disk.node in names]
         with contextlib.ExitStack() as stack:
             if len(disks) > 1:
@@ -368,13 +360,6 @@ def _with_kept_logs(error: RaidpolyError, home: Home) -> str:
     return message if kept in message else f"{message} The logs are kept in {kept}"
 
 
-def spare_port() -> int:
-    for port in random.SystemRandom().sample(SPARE_PORTS, 100):
-        if _is_free(port):
-            return port
-    raise HomeError(f"Cannot listen on {HOST}. Check that the loopback interface is up.")
-
-
 def _inherited_variables() -> dict[str, str]:
     return {k: v for k, v in os.environ.items() if not k.startswith(("RAIDPOLY_", "AWS_"))}
 
@@ -391,14 +376,6 @@ def _is_forming(status: Status) -> bool:
     return has_every_disk and not status.segments_by_margin and status.degraded_records > 0
 
 
-def _is_free(port: int) -> bool:
-    try:
-        socket.create_server((HOST, port)).close()
-    except OSError:
-        return False
-    return True
-
-
 def _is_tuning(variable: str) -> bool:
     """Whether it is a setting that the home leaves open."""
     fixed = (
@@ -411,6 +388,7 @@ def _is_tuning(variable: str) -> bool:
         "CONFIG",
         "TLS_",
         "KEY_FILE",
+        "LOCAL_PORT",
     )
     name = variable.removeprefix("RAIDPOLY_")
     return variable in NODE_TUNING or (name != variable and not name.startswith(fixed))

@@ -16,7 +16,7 @@ def claim_home(home: Home, config: Config, spare_port: int) -> list[str]:
     is_copy = _holds_cluster(Home(former), config) and not former.samefile(home.path)
     if is_copy:
         _require_unshared(home, config, former)
-        config.port = spare_port
+        config.port, config.network, config.local_port = spare_port, None, 0
     config.former_homes.append(config.home)
     config.home = home.name
     # The copy of a home that was running may have outlived its directory, but not its processes.

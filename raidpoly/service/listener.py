@@ -6,8 +6,10 @@ import hmac
 import itertools
 import logging
 import secrets
+import ssl
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Mapping
+from functools import partial
 from typing import Any
 
 from aiohttp import web
@@ -37,6 +39,7 @@ CLOSING_SECONDS = 0.5
 # As in nginx: the connection ended before the reply did.
 BROKEN_OFF = 499
 MAX_FAILURES_LOGGED_PER_SECOND = 20
+RETRY_SECONDS = 1.0
 
 
 class _Front:
@@ -138,6 +141,33 @@ def hand_over(transport: asyncio.BaseTransport, protocol: asyncio.Protocol) -> a
     return protocol
 
 
+async def _open_port(
+    listeners: contextlib.ExitStack,
+    accept: Callable[[], asyncio.Protocol],
+    host: str,
+    port: int,
+    tls: ssl.SSLContext | None,
+) -> int:
+    loop = asyncio.get_running_loop()
+    try:
+        listener = await loop.create_server(accept, host, port, backlog=1024, ssl=tls)
+    except (OSError, UnicodeError) as error:
+        raise RaidpolyError(
+            f"Cannot listen on {host} port {port}: {getattr(error, 'strerror', error)}. "
+            "Choose another --host or --port."
+        ) from None
+    listeners.callback(listener.close)
+    return int(listener.sockets[0].getsockname()[1])
+
+
+async def _keep_trying(open_port: Callable[[], Awaitable[int]]) -> None:
+    while True:
+        await asyncio.sleep(RETRY_SECONDS)
+        with contextlib.suppress(RaidpolyError):
+            log.info("now listening on the network too, on port %d", await open_port())
+            return
+
+
 @contextlib.asynccontextmanager
 async def listen(
     handler: Handler,
@@ -146,12 +176,14 @@ async def listen(
     is_ready: Callable[[], bool],
     measure: Measure,
     is_hosted: IsHosted = lambda _: False,
+    local_port: int = 0,
     server_options: Mapping[str, Any] | None = None,
     accept: Callable[[web.Server], asyncio.Protocol] = lambda server: server(),
 ) -> AsyncIterator[str]:
     """Serve, yielding the URL. On the way out, requests under way get time to finish.
 
     `accept` makes the protocol that meets each new connection, and may `hand_over` to the server's.
+    With `local_port` it serves plain HTTP on 127.0.0.1 too, even while the other address is down.
     """
     host, port, tls = settings.host, settings.port, server_context(settings)
     front = _Front(handler, settings.metrics_token, is_ready, measure, is_hosted)
@@ -166,18 +198,19 @@ async def listen(
     runner = web.ServerRunner(server, shutdown_timeout=CLOSING_SECONDS)
     await runner.setup()
     try:
-        try:
-            listener = await asyncio.get_running_loop().create_server(
-                lambda: accept(server), host, port, backlog=1024, ssl=tls
-            )
-        except (OSError, UnicodeError) as error:
-            raise RaidpolyError(
-                f"Cannot listen on {host} port {port}: {getattr(error, 'strerror', error)}. "
-                "Choose another --host or --port."
-            ) from None
-        address = f"[{host}]" if ":" in host else host
-        with contextlib.closing(listener):
-            yield f"{'https' if tls else 'http'}://{address}:{listener.sockets[0].getsockname()[1]}"
+        with contextlib.ExitStack() as listeners:
+            open_port = partial(_open_port, listeners, lambda: accept(server))
+            try:
+                port = await open_port(host, port, tls)
+            except RaidpolyError as error:
+                if not local_port:
+                    raise
+                log.warning("serving 127.0.0.1 alone, and trying again: %s", error)
+                retrying = asyncio.create_task(_keep_trying(partial(open_port, host, port, tls)))
+                listeners.callback(retrying.cancel)
+            if local_port:
+                await open_port("127.0.0.1", local_port, None)
+            yield f"{'https' if tls else 'http'}://{f'[{host}]' if ':' in host else host}:{port}"
             front.draining = True
             await asyncio.sleep(settings.shutdown_delay_seconds)
         # aiohttp's own shutdown stops reading request bodies, so uploads must end before it.

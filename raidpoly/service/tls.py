@@ -55,11 +55,11 @@ def server_context(settings: ServiceSettings) -> ssl.SSLContext | None:
         return None
 
     def reload() -> ssl.SSLContext:
-        context = _load_certificate(settings.tls_certificate, settings.tls_key)
-        _require_in_date(settings.tls_certificate)
+        context = load_certificate(settings.tls_certificate, settings.tls_key)
+        require_in_date(settings.tls_certificate)
         return context
 
-    first = _load_certificate(settings.tls_certificate, settings.tls_key)
+    first = load_certificate(settings.tls_certificate, settings.tls_key)
     return _Reloadable("tls_certificate", first, reload)
 
 
@@ -67,11 +67,11 @@ def client_context(settings: ServiceSettings) -> ssl.SSLContext | None:
     """None for the system's authorities, which are slow to load and often not needed."""
     if not settings.tls_ca:
         return None
-    load = partial(_load_authorities, settings.tls_ca)
+    load = partial(load_authorities, settings.tls_ca)
     return _Reloadable("tls_ca", load(), load)
 
 
-def _load_certificate(certificate: str, key: str) -> ssl.SSLContext:
+def load_certificate(certificate: str, key: str) -> ssl.SSLContext:
     for name, path in ("tls_certificate", certificate), ("tls_key", key):
         if not path:
             raise SettingsError(f"TLS needs both tls_certificate and tls_key. Set {name}.")
@@ -87,7 +87,7 @@ def _load_certificate(certificate: str, key: str) -> ssl.SSLContext:
     return context
 
 
-def _load_authorities(path: str) -> ssl.SSLContext:
+def load_authorities(path: str) -> ssl.SSLContext:
     _require_readable("tls_ca", path)
     try:
         return ssl.create_default_context(cafile=path)
@@ -97,7 +97,7 @@ def _load_authorities(path: str) -> ssl.SSLContext:
         ) from None
 
 
-def _require_in_date(path: str) -> None:
+def require_in_date(path: str) -> None:
     """OpenSSL presents a certificate whatever its dates, and every peer would refuse it."""
     from cryptography import x509
 
