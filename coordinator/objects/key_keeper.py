@@ -5,11 +5,14 @@ So a kill between any two steps leaves a state from which the next step follows.
 """
 
 import asyncio
+import contextlib
 import math
 import time
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
+from coordinator.catalog import relocation
 from coordinator.catalog.access import encryption
 from coordinator.catalog.catalog import Catalog
 from coordinator.catalog.namespace import buckets
@@ -20,14 +23,23 @@ from coordinator.catalog.transactions.transaction import Transaction
 from coordinator.pool.link import DiskLink
 from coordinator.pool.pool import Pool
 from coordinator.topology.disks import Membership
+from raidpoly.errors import RaidpolyError
 from raidpoly.shards.keys.cluster_key import ClusterKey
 from raidpoly.shards.keys.key_file import KeyUnavailableError, read_key_file
 from raidpoly.shards.profile import Profile
 
 # How long a threshold stays low for a bucket that is about to be committed.
 ASKED_SECONDS = 10.0
+KEY_FILE_SECONDS = 2.0
 
 Step = Callable[[Transaction], None]
+
+
+class _Standing(NamedTuple):
+    current: set[str]
+    """The disks that have the current generation."""
+    working_have_it: bool
+    may_settle: bool
 
 
 class KeyKeeper:
@@ -58,25 +70,29 @@ class KeyKeeper:
             lambda tx: encryption.enable(tx, key, file_secret, self._wanted_threshold(tx.sql))
         )
 
-    async def change(self, step: Step) -> None:
+    async def change(self, step: Step, *, shows_file: bool = False) -> None:
         """Commit it, and take the disks as far as they can go now."""
         self._pool.require_proven_catalog()
         await self._catalog.write(step)
-        await self.follow()
+        await self.follow(is_file_shown=shows_file)
 
     async def lower_threshold(self, k: int) -> None:
         self._asked = k, time.monotonic() + ASKED_SECONDS
         await self.follow()
 
-    async def follow(self) -> None:
+    async def follow(self, *, is_file_shown: bool = False) -> None:
         catalog, pool = self._catalog, self._pool
         async with self._lock:
             while (state := catalog.keyring.state) and catalog.keyring.key:
                 pool.require_current_catalog()
                 await pool.keys.supply(link for link in self.members() if link.online)
-                if not await catalog.scan(self._next_step, state, self._standing()):
+                # What else opens the key is given up only for a file that is known to exist.
+                is_leaving_shares = bool(state.wraps and state.secret)
+                may_settle = not is_leaving_shares or is_file_shown or await self.has_key_file()
+                standing = self._standing(may_settle=may_settle)
+                if not await catalog.scan(self._next_step, state, standing):
                     return
-                await catalog.write(self._take_step, state, self._standing())
+                await catalog.write(self._take_step, state, standing)
                 await pool.sync()
 
     async def background_pass(self) -> None:
@@ -85,24 +101,39 @@ class KeyKeeper:
         await self.follow()
         await asyncio.sleep(min(20 * (time.monotonic() - started), 10.0))
 
+    async def has_key_file(self) -> bool:
+        """Whether the file that the next start would use is there, and opens the key."""
+        _, state, key, _ = self._catalog.keyring
+
+        def look() -> bool:
+            with contextlib.suppress(RaidpolyError, OSError):
+                home = relocation.own_home(self._catalog)
+                path = (home and home.load().key_file_path) or self._catalog.key_opener.key_file
+                return bool(state and key and key.wrap(read_key_file(path)) in state.wraps)
+            return False
+
+        with contextlib.suppress(TimeoutError):
+            return await asyncio.wait_for(asyncio.to_thread(look), KEY_FILE_SECONDS)
+        return False
+
     def members(self) -> list[DiskLink]:
         return [d for d in self._pool.disks.values() if d.row.membership is not Membership.REMOVED]
 
-    def _standing(self) -> tuple[set[str], bool]:
-        """The disks that have the current generation, and whether all that take writes do."""
+    def _standing(self, *, may_settle: bool) -> _Standing:
         members = self.members()
         current = {link.id for link in members if link.online and self._pool.keys.is_current(link)}
         working = {link.id for link in members if link.online and not link.read_only}
         # One that cannot take it stays out of writes, so it holds up nobody.
-        return current, all(self._pool.disks[disk].key_problem for disk in working - current)
+        have_it = all(self._pool.disks[disk].key_problem for disk in working - current)
+        return _Standing(current, have_it, may_settle)
 
-    def _take_step(self, tx: Transaction, seen: KeyState, standing: tuple[set[str], bool]) -> None:
+    def _take_step(self, tx: Transaction, seen: KeyState, standing: _Standing) -> None:
         tx.require_trust()
         if tx.keyring.state == seen and (step := self._next_step(tx.sql, seen, standing)):
             step(tx)
 
-    def _next_step(self, sql: Sql, state: KeyState, standing: tuple[set[str], bool]) -> Step | None:
-        current, working_have_it = standing
+    def _next_step(self, sql: Sql, state: KeyState, standing: _Standing) -> Step | None:
+        current, working_have_it, may_settle = standing
         wanted = self._wanted_threshold(sql) if state.dealings else 1
         if encryption.is_deal_due(sql, state, wanted):
             return partial(encryption.deal, threshold=wanted)
@@ -115,7 +146,7 @@ class KeyKeeper:
         if len(current) >= wanted and current.issuperset(disk for (disk,) in rows):
             if state.phase is Phase.DEALING:  # An old file may lie on any of them.
                 return partial(encryption.move_on, before=Phase.DEALING, after=Phase.CONVERTING)
-            return encryption.settle
+            return encryption.settle if may_settle else None
         return None
 
     def _wanted_threshold(self, sql: Sql) -> int:

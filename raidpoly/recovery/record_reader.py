@@ -81,10 +81,17 @@ class RecordReader:
                 "raidpoly-key.json. Nothing was changed. Add other disks of the cluster."
             )
         key_id, strangers = self.found and self.found.key.id, self._rejected.keys() - believed
-        foreign = sum(self._key_ids.get(disk, key_id) != key_id for disk in strangers)
-        if (strangers and not believed) or foreign > len(believed):
+        foreign = sorted(disk for disk in strangers if self._key_ids.get(disk) != key_id)
+        # A record has two copies at least. Going on would put this key in the place of theirs.
+        if len(foreign) > 1 and believed:
             raise KeyUnavailableError(
-                "Most of these disks hold records that were not made with the cluster's key. "
+                f"{len(foreign)} of these disks hold data under another key than the rest, or "
+                f"under none, such as {self._disks[foreign[0]].describe()}. Nothing was changed. "
+                "Recover or rescue each set by itself: raidpoly-key.json tells them apart."
+            )
+        if strangers and not believed:
+            raise KeyUnavailableError(
+                "These disks hold only records that were not made with the cluster's key. "
                 "Nothing was changed. Check the key file, and that all the disks and the catalog "
                 "are of one cluster."
             )
@@ -103,9 +110,9 @@ class RecordReader:
     @property
     def warnings(self) -> list[str]:
         return [
-            f"Ignored {count_text(count, 'record')} on {self._disks[disk].describe()} that "
-            "the cluster's key does not vouch for: forged, altered, from another cluster, or "
-            "left from before it was encrypted."
+            f"Ignored {count_text(count, 'record')} that the cluster's key does not vouch for "
+            "(forged, altered, from another cluster, or left from before it was encrypted) on "
+            f"{self._disks[disk].describe()}."
             for disk, count in sorted(self._rejected.items())
         ]
 

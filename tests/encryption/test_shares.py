@@ -8,7 +8,7 @@ from raidpoly.protocol.reports.encryption import EncryptionStatus
 from raidpoly.protocol.reports.members import ChangeReport
 from raidpoly.protocol.reports.recovery import RecoverReport, RescueReport
 from raidpoly.shards.keys.disk_key import KEY_FILES, read_disk_key
-from raidpoly.shards.keys.key_file import KeyUnavailableError
+from raidpoly.shards.keys.key_file import KeyUnavailableError, create_key_file, read_key_file
 from raidpoly.shards.profile import Profile
 from tests.administration import Operator
 from tests.encryption.looking import directories, recovered, rescued, rewrite_key, shares_on
@@ -141,6 +141,40 @@ async def test_a_recovery_that_lacks_the_key_changes_no_share(rig, operator):
     assert [read_disk_key(disk) for disk in directories(rig)] == before
     await rig.store.keys.follow()
     assert await rescued(directories(rig, [5, 4, 1, 0])) == FILES
+
+
+async def test_shares_are_given_up_only_for_a_key_file_that_is_at_hand(rig, operator):
+    create_key_file(path := rig.root / "key")
+    await rig.stop_nodes(5)
+    await operator.post("encryption/rotate", secret=read_key_file(path))
+    await rig.start_node(5)
+    await rig.store.keys.follow()
+    assert (await recovered(rig)).whole
+    await rig.store.keys.follow()
+    assert await rescued(directories(rig, range(4))) == FILES
+    assert "shares stay" in " ".join((await operator.get("encryption", EncryptionStatus)).notes)
+    await rig.stop_coordinator()
+    await rig.start_coordinator(key_file=str(path))
+    await rig.store.keys.follow()
+    assert not any(map(shares_on, directories(rig)))
+
+
+@pytest.mark.parametrize("encrypt", [True, False])
+async def test_the_key_of_a_catalog_that_stood_in_disowns_no_true_disk(make_rig, encrypt):
+    rig = await make_rig(encrypt=encrypt)
+    await rig.put("file", DATA)
+    operator, rig.settings["encrypt"] = Operator(rig), True
+    await rig.stop_nodes(*range(6))
+    await rig.lose_catalog()
+    for number in range(6, 12):
+        await operator.add_node(number)
+    await rig.store.create_bucket("new")
+    for number in range(6):
+        await rig.start_node(number)
+    with pytest.raises(JobFailedError, match="another key"):
+        await operator.run("recover", RecoverReport)
+    await rig.pool.refresh()
+    assert await rescued(directories(rig)) == FILES
 
 
 async def test_a_backup_from_before_a_rotation_drops_no_share_that_it_cannot_work_out(

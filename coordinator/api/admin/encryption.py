@@ -1,7 +1,5 @@
 """How the cluster is encrypted, and the changes to that."""
 
-import asyncio
-import contextlib
 import itertools
 from collections import Counter
 from functools import partial
@@ -10,7 +8,6 @@ from typing import Annotated, Any
 from msgspec import Meta, Struct
 
 from coordinator.api.admin.routing import NoArguments, Route
-from coordinator.catalog import relocation
 from coordinator.catalog.access import encryption
 from coordinator.catalog.access.identity import Identity
 from coordinator.catalog.storage import garbage
@@ -18,15 +15,13 @@ from coordinator.catalog.transactions.keyring import Keyring, KeyState, Phase
 from coordinator.cluster import Cluster
 from coordinator.errors import RefusedError
 from coordinator.pool.link import DiskLink
-from raidpoly.errors import RaidpolyError
 from raidpoly.protocol.reports.encryption import EncryptionReport, EncryptionStatus, Progress
 from raidpoly.protocol.reports.jobs import Job
-from raidpoly.shards.keys.key_file import MAX_BYTES, MIN_BYTES, read_key_file
+from raidpoly.shards.keys.key_file import MAX_BYTES, MIN_BYTES
 from raidpoly.shards.marker import FORMAT
 from raidpoly.wording import count_text
 
 REFRESH_SECONDS = 0.5
-KEY_FILE_SECONDS = 2.0
 
 
 class KeyFile(Struct, forbid_unknown_fields=True):
@@ -72,7 +67,9 @@ async def enable(cluster: Cluster, _: Identity, given: KeyFile) -> Job:
 
 async def rotate(cluster: Cluster, identity: Identity, given: KeyFile) -> EncryptionStatus:
     await cluster.pool.refresh()
-    await cluster.store.keys.change(partial(encryption.rotate, file_secret=given.secret))
+    await cluster.store.keys.change(
+        partial(encryption.rotate, file_secret=given.secret), shows_file=bool(given.secret)
+    )
     return await describe(cluster, identity, given)
 
 
@@ -117,19 +114,13 @@ async def warnings(cluster: Cluster) -> list[str]:
 async def _key_problems(cluster: Cluster) -> list[str]:
     """While it runs, a coordinator has the key, and can still wrap it by a new file."""
     _, state, key, problem = cluster.catalog.keyring
-    if not (state and key) or state.secret:
+    if not (state and key and state.wraps) or await cluster.store.keys.has_key_file():
         return [problem] if problem else []
-
-    def is_opened_by_file() -> bool:
-        with contextlib.suppress(RaidpolyError, OSError):
-            home = relocation.own_home(cluster.catalog)
-            path = (home and home.load().key_file_path) or cluster.settings.key_file
-            return key.wrap(read_key_file(path)) in state.wraps
-        return False
-
-    with contextlib.suppress(TimeoutError):
-        if await asyncio.wait_for(asyncio.to_thread(is_opened_by_file), KEY_FILE_SECONDS):
-            return []
+    if state.secret:
+        return [
+            "The key file is not in its place, so the shares stay. Name it with --key-file or the "
+            "setting key_file. If it is lost, run: raidpoly encryption rotate --key-file NEW_FILE"
+        ]
     return [
         "The key file is not in its place, and the cluster cannot start again without it. If there "
         "is no copy, do not stop the cluster before you run: raidpoly encryption rotate"
@@ -152,7 +143,8 @@ def _summary(state: KeyState, disks: int | None, nodes: int | None, members: int
     place = (
         f", which as few as {count_text(nodes, 'node')} hold{'s' * (nodes == 1)}" if nodes else ""
     )
-    return f"{start}: reading the data takes any {disks} of the {members} disks{place}."
+    among = f" of the {members}" if members >= disks else ""
+    return f"{start}: reading the data takes any {disks}{among} disks{place}."
 
 
 async def _notes(cluster: Cluster, state: KeyState, members: list[DiskLink]) -> list[str]:

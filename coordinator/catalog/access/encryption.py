@@ -137,13 +137,15 @@ def adopt(tx: Transaction, found: FoundKey | None, threshold: int) -> None:
         return
     dealings = [_dealing(number, points) for number, points in sorted(found.dealings.items())]
     is_shared = found.is_shared or not found.wraps
+    # A backup from the time of shares may be all that opens the key, so it stays until `settle`.
+    had_secret = tx.keyring.state is not None and tx.keyring.state.secret == found.key.secret
     tx.sequence = max(tx.sequence, found.generation) + 1
     if is_shared and not dealings:
         dealings = [_dealing(tx.sequence, random_points(threshold))]
     lowest = min(dealings, key=lambda dealing: dealing.threshold, default=None)
     state = KeyState(
         key_id=found.key.id,
-        secret=found.key.secret if is_shared else None,
+        secret=found.key.secret if is_shared or had_secret else None,
         wraps=found.wraps,
         dealings=dealings,
         phase=Phase.COMPLETE if found.complete else Phase.CONVERTING,
