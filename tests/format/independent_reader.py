@@ -154,7 +154,7 @@ def read_cluster(disks, key_file=None):
     def content(id_, _size, _digest, root=None):
         if root is None:
             return decode(segments[id_])
-        cipher = Cipher(algorithms.AES(derive(key, b"data " + id_)), modes.CTR(bytes(16)))
+        cipher = Cipher(algorithms.AES(derive(key, b"data " + id_)), modes.CTR((2).to_bytes(16)))
         return cipher.decryptor().update(decode(segments[id_]))
 
     newest = {}

@@ -24,6 +24,8 @@ KEY_BYTES = 32
 RECORD_FORMAT = 2
 _BLOCK_BYTES = 16
 _NONCE = bytes(12)
+# Where GCM begins, with that nonce.
+_FIRST_COUNTER = 2
 _ARRAY_OF_TWO = 0x92
 _SHA256 = SHA256()
 
@@ -56,9 +58,12 @@ class ClusterKey:
         Counter mode keeps every byte in its place, so a range reads no more than it would in plain.
         It proves nothing: the digests of the ciphertext do, and the record vouches for them.
         """
+        cipher = algorithms.AES(self._derive(b"data " + segment))
+        if not offset:  # The same bytes, as GCM is counter mode, and OpenSSL runs it faster.
+            return Cipher(cipher, modes.GCM(_NONCE)).encryptor()
         block, skipped = divmod(offset, _BLOCK_BYTES)
-        key, counter = self._derive(b"data " + segment), block.to_bytes(_BLOCK_BYTES)
-        context = Cipher(algorithms.AES(key), modes.CTR(counter)).encryptor()
+        counter = (_FIRST_COUNTER + block).to_bytes(_BLOCK_BYTES)
+        context = Cipher(cipher, modes.CTR(counter)).encryptor()
         if skipped:
             context.update(bytes(skipped))
         return context
