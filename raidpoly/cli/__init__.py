@@ -22,6 +22,7 @@ COMMANDS: dict[str, tuple[str, str]] = {
     "demo": ("demo:demo", "Watch a file survive dead nodes and damaged disks."),
     "up": ("local:up", "Start a cluster on this machine."),
     "down": ("local:down", "Stop it."),
+    "service": ("service:service", "Have it start at boot."),
     "logs": ("logs:logs", "Show its logs."),
     "env": ("local:env", "Print the variables that point S3 tools at it."),
     "status": ("status:status", "Show health and disks."),

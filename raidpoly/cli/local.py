@@ -16,7 +16,7 @@ from raidpoly.client.connection import local_connection
 from raidpoly.client.home import Home, HomeError, Network
 from raidpoly.client.running import COORDINATOR, WATCHDOG
 from raidpoly.filesystem.devices import sharing_a_device
-from raidpoly.local import disks, key_files, network
+from raidpoly.local import disks, key_files, network, systemd
 from raidpoly.local.launcher import LocalCluster
 from raidpoly.protocol.reports.local import DownReport, UpReport
 from raidpoly.protocol.reports.status import Status
@@ -250,6 +250,10 @@ def down(as_json: bool) -> None:
         print_json(DownReport(stopped=was_running))
     else:
         echo("Stopped." if was_running else f"No cluster is running in {safe(cluster.home.path)}.")
+        if unit := systemd.installed(cluster.home):
+            echo(
+                f"It starts again at boot, or with: {unit.command('systemctl', 'start')}", err=True
+            )
 
 
 @click.command()

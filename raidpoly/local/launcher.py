@@ -91,6 +91,13 @@ class LocalCluster:
     def allows_faults(self) -> bool:
         return self.wanted and self._launch().allow_faults
 
+    @property
+    def passing_settings(self) -> list[str]:
+        """The names of those that it was started with, and that the home does not remember."""
+        if not self.running or not self.wanted:
+            return []
+        return sorted(self._launch().variables) + ["--allow-faults"] * self.allows_faults
+
     def claim_home(self) -> list[str]:
         """Part a home that was copied from its original, or refuse it. Returns warnings.
 

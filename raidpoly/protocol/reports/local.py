@@ -1,4 +1,4 @@
-"""The reports of up, down and demo."""
+"""The reports of up, down, service and demo."""
 
 from msgspec import Struct
 
@@ -14,6 +14,11 @@ class UpReport(Struct, frozen=True, kw_only=True):
 class DownReport(Struct, frozen=True, kw_only=True):
     stopped: bool
     """False if nothing was running."""
+
+
+class ServiceReport(Struct, frozen=True, kw_only=True):
+    unit: str | None
+    """The file that was written or removed, if any."""
 
 
 class Scene(Struct, kw_only=True):
