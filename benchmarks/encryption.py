@@ -2,56 +2,66 @@
 
     python -m benchmarks.encryption
 
-Both clusters run side by side, and take turns. Each figure is the median of the rounds' ratios.
+Both clusters run side by side, and take short turns at each load, so that a drift of the machine
+meets both. Each figure is the median of the rounds' ratios, after one round of warm-up.
 """
 
 import argparse
-import asyncio
 import contextlib
+import random
 import statistics
 
 import uvloop
 
-from benchmarks.s3 import Workload, one_round
+from benchmarks.s3 import LARGE, MAX_REQUESTS, RANGE, SMALL, Workload, repeat
 from raidpoly.local.launcher import throwaway_cluster
 
-SETTINGS = {"garbage_delay_seconds": 0, "background_share": 1}
+
+def loads(work, seconds):
+    """The reads are of what every round of the writes has stored."""
+    starts = random.Random(1).choices(range(LARGE - RANGE), k=MAX_REQUESTS)
+
+    def ranged(n):
+        return work.get(LARGE, 0, (starts[n], starts[n] + RANGE))
+
+    return {
+        "PUT 64 MiB": lambda: repeat(lambda n: work.put(LARGE, n), 4, 600, 4),
+        "GET 64 MiB": lambda: repeat(lambda n: work.get(LARGE, n % 4), 4, 600, 8),
+        "PUT 4 KiB": lambda: repeat(lambda n: work.put(SMALL, n), 32, 600, 500),
+        "GET 4 KiB": lambda: repeat(lambda n: work.get(SMALL, n % 500), 32, seconds),
+        "64 KiB range": lambda: repeat(ranged, 1, seconds),
+    }
 
 
 async def compare(connections, seconds, rounds):
-    ratios = {}
     async with contextlib.AsyncExitStack() as stack:
-        works = {
-            encrypt: await stack.enter_async_context(Workload.open(c.endpoint, c.credentials))
-            for encrypt, c in connections.items()
-        }
-        for number in range(rounds + 1):
-            results = {}
-            for encrypt in (True, False) if number % 2 else (False, True):
-                results[encrypt] = await one_round(works[encrypt], seconds)
-                await asyncio.sleep(5)  # The round's garbage is collected.
-            for name, value in results[True].items() if number else ():
-                ratio = value / results[False][name]
-                ratios.setdefault(name, []).append(1 / ratio if name.endswith("ms") else ratio)
-    return ratios
+        encrypted, plain = [
+            loads(
+                await stack.enter_async_context(Workload.open(c.endpoint, c.credentials)), seconds
+            )
+            for c in connections
+        ]
+        for name in encrypted:
+            ratios = []
+            for number in range(rounds + 1):
+                turns = [encrypted, plain][:: 1 if number % 2 else -1]
+                rates = [(await cluster[name]()).per_second for cluster in turns]
+                ratios.append((rates[0] / rates[1]) ** (1 if number % 2 else -1))
+            low, median, high = statistics.quantiles(ratios[1:])
+            print(
+                f"{name:14} {median:.2f}× the rate (quartiles {low:.2f} to {high:.2f})", flush=True
+            )
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
-    parser.add_argument("--seconds", type=float, default=2, help="of each phase")
-    parser.add_argument("--rounds", type=int, default=6)
+    parser.add_argument("--seconds", type=float, default=0.4, help="of a turn of small reads")
+    parser.add_argument("--rounds", type=int, default=16)
     options = parser.parse_args()
     with contextlib.ExitStack() as stack:
-        connections = {
-            encrypt: stack.enter_context(
-                throwaway_cluster(settings=SETTINGS | {"encrypt": encrypt})
-            ).connection
-            for encrypt in (True, False)
-        }
-        ratios = uvloop.run(compare(connections, options.seconds, options.rounds))
-    for name, values in ratios.items():
-        spread = f"{min(values):.2f} to {max(values):.2f}"
-        print(f"{name.partition(',')[0]:14} {statistics.median(values):.2f}× the rate ({spread})")
+        clusters = [throwaway_cluster(settings={"encrypt": encrypt}) for encrypt in (True, False)]
+        connections = [stack.enter_context(cluster).connection for cluster in clusters]
+        uvloop.run(compare(connections, options.seconds, options.rounds))
 
 
 if __name__ == "__main__":
