@@ -8,6 +8,7 @@ import click
 
 from raidpoly.cli.options import json_option, pass_admin
 from raidpoly.cli.output import echo, print_json, safe
+from raidpoly.client.addresses import absence_warnings
 from raidpoly.client.admin import Admin
 from raidpoly.protocol.reports.console import Link, Ticket
 
@@ -22,13 +23,15 @@ def console(admin: Admin, no_browser: bool, as_json: bool) -> None:
     The link holds a ticket that works once and expires in minutes. It never holds your key.
     """
     ticket = admin.post("console/ticket", Ticket)
-    opens_here = not (as_json or no_browser) and _has_browser()
-    connection = admin.connection
-    page = f"{connection.endpoint if opens_here else connection.public_endpoint}/_console/"
+    # The network's address even for a browser here, since the page's share links begin with it.
+    home, endpoint = admin.connection.home, admin.connection.public_endpoint
+    if home and absence_warnings(home.load()):
+        endpoint = admin.connection.endpoint
+    page = f"{endpoint}/_console/"
     link = f"{page}#ticket={ticket.ticket}"
     if as_json:
         print_json(Link(url=link, lifetime_seconds=ticket.lifetime_seconds))
-    elif opens_here and webbrowser.open(link):
+    elif not no_browser and _has_browser() and webbrowser.open(link):
         echo(f"Opened {safe(page)} in your browser.")
     else:
         minutes = ticket.lifetime_seconds / 60

@@ -55,6 +55,7 @@ def main(root):
     change_address("del", f"{ADDRESS}/24")
     assert f"does not have the address {ADDRESS}" in cli("up", "-d").stderr
     assert cli("get", "bucket/key", "-").stdout == "content"
+    assert cli.json("console")["url"].startswith("http://127.0.0.1:9440/")
     change_address("add", f"{ADDRESS}/24")
     link = shared()
     wait_for(lambda: fetch(link, tls=trust) == (200, "content"))
