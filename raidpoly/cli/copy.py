@@ -74,13 +74,16 @@ def _transfer(
             await create_bucket(transport, target.bucket)
 
         async def carry(entry: Entry) -> int:
+            stored_ns = None
             if key := new + entry.key.removeprefix(old):
                 pair = (source.bucket, entry.key), (target.bucket, key)
-                await copying.copy(transport, *pair, entry.etag)
+                stored_ns = await copying.copy(transport, *pair, entry.etag)
             elif entry.size_bytes:
                 raise RaidpolyError("it would have no name there. Give it one, by itself.")
             if move:
-                await copying.delete_if_unchanged(transport, source.bucket, entry.key, entry.etag)
+                await copying.delete_if_unchanged(
+                    transport, source.bucket, entry.key, entry.etag, stored_ns
+                )
             return entry.size_bytes
 
         await batch.each(entries, lambda entry: (entry.key, 0), carry)

@@ -21,6 +21,7 @@ from raidpoly.client.connection import Connection
 from raidpoly.client.history import PastView, certain_version
 from raidpoly.client.info import Entry, ObjectInfo
 from raidpoly.client.moments import EXAMPLES, describe_moment
+from raidpoly.client.own_files import own_files
 from raidpoly.client.saving import OpenFile
 from raidpoly.client.trees import as_prefix, exists, tree
 from raidpoly.filesystem import object_files
@@ -65,6 +66,7 @@ def get(
 
     async def work(store: Client) -> None:
         nonlocal destination
+        own_places = await own_files(connection)
 
         async def save(
             key: str, version: str | None, open_file: OpenFile, *, alone: bool = False
@@ -84,6 +86,7 @@ def get(
 
         async def save_below(entry: Entry | PastObject) -> int:
             name = entry.key.removeprefix(as_prefix(source.key))
+            own_places.require_replaceable(Path(destination, name.lstrip("/")))
             if not entry.key.endswith("/") or entry.size_bytes:
                 chosen = (
                     certain_version(entry, at) if at and isinstance(entry, PastObject) else None
@@ -109,6 +112,7 @@ def get(
             await save(source.key, own, lambda _, resumable: stdout, alone=True)
         elif own is not None or (not view and await _is_object(store, source)):
             destination, open_file = _file_for(source.key, path)
+            own_places.require_replaceable(Path(destination))
             batch.count(await save(source.key, own, open_file, alone=True))
         else:
             destination = path or _last_name(str(source))

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from raidpoly.client.errors import NotFoundError, RequestError
 from raidpoly.client.info import METADATA_PREFIX
 from raidpoly.client.transport import Transport
+from raidpoly.protocol.reports.files import STORED_ELEMENT, STORED_HEADER
 from raidpoly.protocol.signing import encode_path
 
 _CONTENT_HEADERS = (
@@ -23,14 +24,18 @@ async def copy(
     target: tuple[str, str],
     etag: str,
     headers: Mapping[str, str] | None = None,
-) -> None:
+) -> int | None:
+    """Returns when the source was stored, if the server says."""
     asked = {
+        STORED_HEADER: "tell",
         "x-amz-copy-source": encode_path("/".join(source)),
         "x-amz-copy-source-if-match": f'"{etag}"',
         **(headers or {}),
     }
     # A long copy answers 200 early, and its body says how it ended.
-    await transport.document(await transport.request("PUT", *target, headers=asked))
+    result = await transport.document(await transport.request("PUT", *target, headers=asked))
+    stored = result.findtext(f"{{*}}{STORED_ELEMENT}", "")
+    return int(stored) if stored.isdecimal() else None
 
 
 async def amend(
@@ -47,9 +52,13 @@ async def amend(
     await copy(transport, (bucket, key), (bucket, key), etag, replacing)
 
 
-async def delete_if_unchanged(transport: Transport, bucket: str, key: str, etag: str) -> None:
+async def delete_if_unchanged(
+    transport: Transport, bucket: str, key: str, etag: str, stored_ns: int | None
+) -> None:
+    """The ETag alone would miss a write of the same bytes, such as a move the other way."""
+    conditions = {"if-match": f'"{etag}"'} | ({STORED_HEADER: str(stored_ns)} if stored_ns else {})
     try:
-        await transport.request("DELETE", bucket, key, headers={"if-match": f'"{etag}"'})
+        await transport.request("DELETE", bucket, key, headers=conditions)
     except NotFoundError as error:
         if error.code != "NoSuchKey":
             raise

@@ -1,9 +1,11 @@
-"""Recognises the files of the cluster in use, which must not be stored in that cluster.
+"""Recognises the files of the cluster in use, which transfers must leave alone.
 
-They hold the administrator's key, and the disks grow with every byte of them that is stored.
+They hold the administrator's key, and the disks grow with every byte of them that is stored. To
+fetch a file over one of them, or to delete one, could lose all that the cluster holds.
 """
 
 import contextlib
+import functools
 import os
 from pathlib import Path
 
@@ -15,6 +17,8 @@ from raidpoly.errors import RaidpolyError
 from raidpoly.shards.marker import MARKER, read_marker
 
 _HOME, _DISK = "the home of this cluster", "a disk of this cluster"
+_HOME_FILES = "cluster.", "catalog.sqlite"
+_KEY_FILE = "the key file of this cluster"
 
 
 class OwnFiles:
@@ -23,15 +27,34 @@ class OwnFiles:
         self._cluster_id = cluster_id
         # By device and inode, which links and bind mounts do not change.
         self._places = {found: what for path, what in places.items() if (found := _identity(path))}
+        self._why_not_in = functools.lru_cache(maxsize=256)(self._why_not_inside)
 
     def reason(self, path: Path, *, resolve: bool) -> str | None:
         """Why the path is left out, if it is. With `resolve`, what it lies in counts too."""
         if what := self._describe(path):
             return f"it is {what}"
-        for parent in Path(os.path.realpath(path)).parents if resolve else ():
-            if what := self._describe(parent):
-                return f"it is in {what}"
-        return None
+        return self._why_not_inside(Path(os.path.realpath(path)).parent) if resolve else None
+
+    def reason_for_file(self, status: os.stat_result) -> str | None:
+        what = self._places.get((status.st_dev, status.st_ino))
+        return what and f"it is {what}"
+
+    def require_replaceable(self, path: Path) -> None:
+        if not os.path.isfile(path):
+            return
+        place = Path(os.path.realpath(path)) if path.is_symlink() else path
+        reason = self.reason(place, resolve=False)
+        if not reason and (inside := self._why_not_in(place.parent)):
+            # People keep other files in a home too.
+            is_own = inside != f"it is in {_HOME}" or place.name.startswith(_HOME_FILES)
+            reason = inside if is_own else None
+        if reason:
+            raise RaidpolyError(f"{path} is left alone, because {reason}. Give another place.")
+
+    def _why_not_inside(self, directory: Path) -> str | None:
+        directory = Path(os.path.realpath(directory))
+        found = filter(None, map(self._describe, [directory, *directory.parents]))
+        return next((f"it is in {what}" for what in found), None)
 
     def _describe(self, path: Path) -> str | None:
         if (identity := _identity(path)) in self._places:
@@ -57,6 +80,8 @@ async def own_files(connection: Connection) -> OwnFiles:
     parts = [home.config_file, home.spare_config_file, home.catalog_file]
     parts += [home.log_directory, home.run_directory]
     places = dict.fromkeys(parts, f"in {_HOME}") | {Path(disk.path): _DISK for disk in config.disks}
+    if config.key_file_path:
+        places[config.key_file_path] = _KEY_FILE
     return OwnFiles(config.cluster_id, places | {home.path: _HOME})
 
 

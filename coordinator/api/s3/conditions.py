@@ -13,6 +13,7 @@ from coordinator.catalog.namespace import buckets, objects
 from coordinator.catalog.namespace.edits import Condition
 from coordinator.catalog.transactions.database import Sql
 from coordinator.errors import NoSuchKeyError
+from raidpoly.protocol.reports.files import STORED_HEADER
 from raidpoly.shards.records import ObjectRecord
 
 MATCH, NONE_MATCH = "If-Match", "If-None-Match"
@@ -55,6 +56,7 @@ def for_write(headers: Mapping[str, str], bucket: str, key: str) -> Condition | 
     stated = {name: headers[name] for name in map(str.lower, ON_WRITES) if name in headers}
     if not stated:
         return None
+    stored_ns = headers.get(STORED_HEADER, "")
 
     def check(old: ObjectRecord | None) -> None:
         if old is None:
@@ -62,6 +64,8 @@ def for_write(headers: Mapping[str, str], bucket: str, key: str) -> Condition | 
                 raise NoSuchKeyError(bucket, key)  # S3's answer, where HTTP's would be 412.
         elif unmet := _first_unmet(stated, old):
             raise _failed(unmet)
+        elif stored_ns.isdecimal() and stored_ns != str(old.modified_ns):
+            raise _failed(STORED_HEADER)
 
     return check
 

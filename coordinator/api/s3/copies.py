@@ -25,6 +25,7 @@ from coordinator.catalog.namespace import edits
 from coordinator.errors import DeleteMarkerError
 from coordinator.objects.store import Source
 from raidpoly.errors import RaidpolyError
+from raidpoly.protocol.reports.files import STORED_ELEMENT, STORED_HEADER
 from raidpoly.shards.records import Attributes, ObjectRecord, version_text
 
 log = logging.getLogger(__name__)
@@ -163,6 +164,7 @@ def _result(call: Call, permit: Permit, old: ObjectRecord, new: ObjectRecord) ->
         LastModified=documents.timestamp(new.modified_ns),
         ETag=conditions.quoted(new.etag),
         **checksums.as_fields(new.checksum),
+        **{STORED_ELEMENT: old.modified_ns if STORED_HEADER in call.headers else None},
     )
     return _Answer(result, describe_new(call, new) | _of_source(permit, old))
 

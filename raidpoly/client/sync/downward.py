@@ -6,6 +6,7 @@ import functools
 import os
 import stat
 import tempfile
+import unicodedata
 from collections.abc import AsyncIterator
 from pathlib import Path
 
@@ -29,8 +30,8 @@ class Downward:
     def __init__(self, run: Run, stack: contextlib.ExitStack) -> None:
         self._run = run
         self._is_any_missing = False
-        self._extra, self._later, self._links, self._folders = (
-            stack.enter_context(contextlib.closing(Spool())) for _ in range(4)
+        self._extra, self._later, self._links, self._folders, self._fetched = (
+            stack.enter_context(contextlib.closing(Spool())) for _ in range(5)
         )
 
     async def sync(self) -> None:
@@ -167,6 +168,8 @@ class Downward:
                 object_files.writing_under, run.root, stored.name, mode=mode
             )
             await save(run.store, run.bucket, key, open_file, progress=run.watcher.advance)
+        if run.delete:
+            self._fetched.add(stored, _folded(stored.path))
         run.watcher.changed("send", stored)
 
     def _set_attributes(self, stored: Node) -> None:
@@ -182,6 +185,8 @@ class Downward:
             object_files.place_under(self._run.root, local.path) as (directory, name),
         ):
             now = os.lstat(name, dir_fd=directory)
+            if self._was_fetched(local, now):
+                return
             if local.kind == "folder":
                 if not self._run.dry_run and not _remove_if_empty(directory, name):
                     return
@@ -195,10 +200,24 @@ class Downward:
                 os.unlink(name, dir_fd=directory)
             self._run.watcher.changed("delete", local)
 
+    def _was_fetched(self, local: Node, status: os.stat_result) -> bool:
+        """Under another spelling, which some file systems, such as exFAT, take for the same."""
+        if (twin := self._fetched.find(_folded(local.path))) and twin.path != local.path:
+            with (
+                contextlib.suppress(FileNotFoundError, UnsafeKeyError),
+                object_files.place_under(self._run.root, twin.path) as (directory, name),
+            ):
+                return os.path.samestat(status, os.lstat(name, dir_fd=directory))
+        return False
+
 
 async def sync_down(run: Run) -> None:
     with contextlib.ExitStack() as stack:
         await Downward(run, stack).sync()
+
+
+def _folded(path: str) -> str:
+    return unicodedata.normalize("NFD", path).casefold()
 
 
 def _remove_if_empty(directory: int, name: str) -> bool:

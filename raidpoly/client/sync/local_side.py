@@ -86,6 +86,9 @@ class LocalSide:
         path = self._root + name.removesuffix(LINK_SUFFIX if mark == _LINK else "/")
         status = os.lstat(path)
         mode = status.st_mode
+        if mark == _FILE and (reason := self._own.reason_for_file(status)):
+            self._skipped(path, reason)
+            return Node(name, "unknown")
         if mark == _FILE and stat.S_ISREG(mode):
             return Node(name, "file", status.st_size, status.st_mtime_ns, mode & 0o7777)
         if mark == _LINK and stat.S_ISLNK(mode):

@@ -61,9 +61,14 @@ class Run:
     force: bool
     dry_run: bool
 
-    def local_nodes(self) -> Iterator[Node]:
-        watcher = self.watcher
-        return LocalSide(self.root, self.exclusions, self.own, watcher.skip, watcher.fail).nodes()
+    def local_nodes(
+        self, on_failure: Callable[[Exception], None] = lambda _: None
+    ) -> Iterator[Node]:
+        def fail(name: object, error: Exception) -> None:
+            on_failure(error)
+            self.watcher.fail(name, error)
+
+        return LocalSide(self.root, self.exclusions, self.own, self.watcher.skip, fail).nodes()
 
     async def stored_nodes(self, *, may_be_absent: bool) -> AsyncIterator[Node]:
         admin, prefix = Admin(self.transport.connection), self.prefix

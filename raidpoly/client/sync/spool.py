@@ -25,9 +25,13 @@ class Spool:
     def close(self) -> None:
         self._db.close()
 
-    def add(self, node: Node) -> None:
-        row = node.name, msgspec.msgpack.encode(node)
+    def add(self, node: Node, name: str | None = None) -> None:
+        row = name or node.name, msgspec.msgpack.encode(node)
         self._db.execute("INSERT OR REPLACE INTO nodes VALUES (?, ?)", row)
+
+    def find(self, name: str) -> Node | None:
+        row = self._db.execute("SELECT node FROM nodes WHERE name = ?", (name,)).fetchone()
+        return _decode(row[0]) if row else None
 
     def deepest_first(self) -> Iterator[Node]:
         """What a folder holds comes before the folder."""

@@ -3,11 +3,11 @@
 import contextlib
 import os
 import stat
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Iterator
 
 from raidpoly.client import copying
 from raidpoly.client.contents import holds_the_same
-from raidpoly.client.errors import IntegrityError, RequestError
+from raidpoly.client.errors import IntegrityError
 from raidpoly.client.info import METADATA_PREFIX, guess_content_type
 from raidpoly.client.sync.local_side import LocalSide
 from raidpoly.client.sync.nodes import USUAL_MODES, Node
@@ -25,23 +25,28 @@ async def sync_up(run: Run) -> None:
         nodes = LocalSide(run.root, run.exclusions, run.own).nodes()
         if not any(node.kind in ("file", "link") for node in nodes):
             raise run.refuse_empty_source(run.root)
-    is_any_refused = False
+    is_any_unsent = False
+
+    def note_unlisted(error: Exception) -> None:
+        """A folder that is closed to this user, as lost+found is, would stop deletes for good."""
+        nonlocal is_any_unsent
+        is_any_unsent |= not isinstance(error, PermissionError)
 
     async def bring_up(pair: tuple[Node, Node | None]) -> None:
-        nonlocal is_any_refused
+        nonlocal is_any_unsent
         try:
             await _bring_up(run, *pair)
-        except (RequestError, IntegrityError):
-            is_any_refused = True
+        except (RaidpolyError, OSError):
+            is_any_unsent = True
             raise
 
     with contextlib.closing(Spool()) as extra:
         await run.watcher.attempt_each(
-            _differences(run, extra),
+            _differences(run, run.local_nodes(note_unlisted), extra),
             lambda pair: (run.root / pair[0].path, pair[0].size_bytes),
             bring_up,
         )
-        if run.delete and is_any_refused:
+        if run.delete and is_any_unsent:
             run.withhold_deletes()
             return
         if run.delete and not os.path.samestat(before, os.stat(run.root)):
@@ -57,8 +62,10 @@ async def sync_up(run: Run) -> None:
         )
 
 
-async def _differences(run: Run, extra: Spool) -> AsyncIterator[tuple[Node, Node | None]]:
-    async for local, stored in run.pairs(run.local_nodes(), run.stored_nodes(may_be_absent=True)):
+async def _differences(
+    run: Run, local_nodes: Iterator[Node], extra: Spool
+) -> AsyncIterator[tuple[Node, Node | None]]:
+    async for local, stored in run.pairs(local_nodes, run.stored_nodes(may_be_absent=True)):
         if local is None:
             if stored and run.delete:
                 extra.add(stored)
@@ -129,6 +136,6 @@ async def _bring_up(run: Run, local: Node, stored: Node | None) -> None:
 async def _delete(run: Run, stored: Node) -> None:
     if not run.dry_run:
         await copying.delete_if_unchanged(
-            run.transport, run.bucket, run.prefix + stored.name, stored.etag
+            run.transport, run.bucket, run.prefix + stored.name, stored.etag, stored.stored_ns
         )
     run.watcher.changed("delete", stored)

@@ -6,6 +6,10 @@ from msgspec import Struct, field
 
 from raidpoly.protocol.reports.objects import BatchReport
 
+# With this header, a copy's result has that element: when its source was stored, in nanoseconds.
+# Given that number, the header makes a change that has If-Match depend on that very write.
+STORED_HEADER, STORED_ELEMENT = "x-raidpoly-stored-ns", "SourceStoredNs"
+
 
 class StoredFile(Struct, frozen=True, array_like=True, gc=False):
     key: str

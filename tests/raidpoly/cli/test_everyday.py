@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from raidpoly.client import parts, saving, upload
+from raidpoly.client import copying, parts, saving, upload
 from raidpoly.client.download import Download
 from raidpoly.client.errors import UnreachableError
 from tests.live import COMMAND
@@ -120,6 +120,22 @@ def test_a_move_that_would_overwrite_its_own_sources_is_refused(run, s3, bucket)
     for source, target in ("a", "a"), ("a", ""), ("d", "d"), ("d", "d/e"), ("d/", ""), ("no", "b"):
         run("mv", f"{bucket}/{source}", f"{bucket}/{target}", status=1)
     assert contents(s3, bucket) == before
+
+
+def test_two_opposite_moves_leave_one_of_the_two(run, s3, bucket, monkeypatch):
+    fill(s3, bucket, ["a"])
+    delete = copying.delete_if_unchanged
+
+    async def after_the_other_has_copied(transport, *arguments):
+        await copying.copy(transport, (bucket, "b"), (bucket, "a"), arguments[2])
+        try:
+            await delete(transport, *arguments)
+        finally:
+            s3.delete_object(Bucket=bucket, Key="b")
+
+    monkeypatch.setattr(copying, "delete_if_unchanged", after_the_other_has_copied)
+    assert "written again" in run("mv", f"{bucket}/a", f"{bucket}/b", status=1).stderr
+    assert contents(s3, bucket) == {"a": "a"}
 
 
 def test_du_adds_up_each_folder(run, s3, bucket):

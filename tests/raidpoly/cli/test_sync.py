@@ -1,3 +1,4 @@
+import errno
 import os
 import random
 import shutil
@@ -8,7 +9,9 @@ from pathlib import Path
 import pytest
 
 from coordinator.catalog.namespace import files
+from raidpoly.client import parts
 from raidpoly.client.sync import local_side, spool
+from raidpoly.filesystem import object_files
 from tests.rig import MIB, noise
 from tests.terminal import command_on
 
@@ -52,6 +55,21 @@ def keys(s3, bucket):
 
 def changes(report):
     return sorted((change["action"], change["name"]) for change in report["changes"])
+
+
+def break_reading(monkeypatch, name, number):
+    """The tests run as root, whom no mode stops."""
+
+    def failing(real):
+        def call(path, *arguments, **options):
+            if str(path).rstrip("/").endswith(name):
+                raise OSError(number, os.strerror(number))
+            return real(path, *arguments, **options)
+
+        return call
+
+    monkeypatch.setattr(local_side.os, "scandir", failing(os.scandir))
+    monkeypatch.setattr(parts, "open", failing(open), raising=False)
 
 
 TREE = {
@@ -181,15 +199,8 @@ def test_nothing_is_deleted_under_a_folder_that_cannot_be_read(run, s3, bucket, 
     for name in "gone", "pipe":
         os.unlink(f"tree/{name}")
     os.mkfifo("tree/pipe")
-    scandir = os.scandir
-
-    def failing(path):  # The tests run as root, whom no mode stops.
-        if str(path).endswith("tree/a/"):
-            raise OSError(5, "Input/output error")
-        return scandir(path)
-
-    monkeypatch.setattr(local_side.os, "scandir", failing)
-    assert "Input/output" in run("sync", "tree", f"s3://{bucket}", "--delete", status=1).stderr
+    break_reading(monkeypatch, "tree/a", errno.EACCES)
+    assert "denied" in run("sync", "tree", f"s3://{bucket}", "--delete", status=1).stderr
     assert keys(s3, bucket) == ["a.b", "a/1", "a/b/2", "pipe", "z"]
 
 
@@ -241,3 +252,34 @@ def test_rclone_and_sync_read_each_others_links_and_times(run, served, bucket):
     run("sync", "tree", f"s3://{bucket}/b")
     subprocess.run([*rclone, f":s3,{connection}:{bucket}/b", "back"], check=True, env=environment)
     assert look("back") == look("tree")
+
+
+@pytest.mark.parametrize("trouble", ["not UTF-8", "folder not UTF-8", "unreadable", "bad folder"])
+def test_a_renamed_file_keeps_its_old_name_if_the_new_one_cannot_be_sent(
+    run, s3, bucket, monkeypatch, trouble
+):
+    make("tree", {"old": b"the only good copy", "other": b"1"})
+    run("sync", "tree", f"s3://{bucket}")
+    names = {"not UTF-8": b"caf\xe9", "folder not UTF-8": b"caf\xe9/x", "bad folder": b"new/x"}
+    os.renames(b"tree/old", b"tree/" + names.get(trouble, b"new"))
+    break_reading(monkeypatch, "tree/new", errno.EIO)
+    assert (
+        "nothing was deleted" in run("sync", "tree", f"s3://{bucket}", "--delete", status=1).stderr
+    )
+    assert keys(s3, bucket) == ["old", "other"]
+
+
+def test_a_name_that_changed_its_case_is_not_deleted_where_case_is_ignored(
+    run, bucket, monkeypatch
+):
+    make("tree", {"file": b"1", "folder/file": b"2", "empty": None, "gone": b"3"})
+    run("sync", "tree", f"s3://{bucket}")
+    run("rm", f"{bucket}/gone")
+    for name in "file", "folder", "empty":
+        run("mv", f"{bucket}/{name}", f"{bucket}/{name.upper()}")
+    wanted, split_key = look("tree"), object_files.split_key
+    del wanted["gone"]
+    # Kernels need not have such a file system. Every path that is written goes through this.
+    monkeypatch.setattr(object_files, "split_key", lambda key: split_key(key.lower()))
+    run("sync", f"s3://{bucket}", "tree", "--delete")
+    assert look("tree") == wanted
