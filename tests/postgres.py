@@ -49,8 +49,19 @@ class Postgres:
             command = [program("pg_basebackup"), "-d", source, *options.split()]
         subprocess.run(command, check=True, stdout=subprocess.DEVNULL, **self._as_user)
 
-    def url(self, database):
-        return f"postgresql://raidpoly:{PASSWORD}@127.0.0.1:{self.port}/{database}"
+    def url(self, database, *others):
+        """With `others`, it leads to whichever of the servers takes writes."""
+        hosts = ",".join(f"127.0.0.1:{server.port}" for server in (self, *others))
+        return f"postgresql://raidpoly:{PASSWORD}@{hosts}/{database}"
+
+    def wait_for_standby(self):
+        """From now on, with every commit."""
+        self.query("ALTER SYSTEM SET synchronous_standby_names = '*'")
+        self.query("SELECT pg_reload_conf()")
+        wait_for(lambda: self.query("SELECT 1 FROM pg_stat_replication WHERE sync_state = 'sync'"))
+
+    def promote(self):
+        self.query("SELECT pg_promote()")
 
     def start(self):
         settings = {

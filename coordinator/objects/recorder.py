@@ -5,7 +5,8 @@ A refused write therefore never has a record, and recovery cannot bring it back.
 """
 
 import asyncio
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Awaitable, Callable
 from typing import TypeVar
 
 from coordinator.catalog.catalog import Catalog
@@ -25,6 +26,7 @@ from raidpoly.shards.profile import Profile
 T = TypeVar("T")
 
 TYPICAL_RECORD_BYTES = 256
+MAX_UNRELEASED = 10_000
 
 
 class Recorder:
@@ -33,6 +35,8 @@ class Recorder:
         self._catalog = catalog
         self._pool = pool
         self._doubtful: list[tuple[Writer, bytes]] = []
+        self.unreleased: deque[Callable[[], Awaitable[None]]] = deque(maxlen=MAX_UNRELEASED)
+        """Each gives up an upload that failed in an outage. Any more wait for a restart."""
 
     async def commit(self, change: Callable[[Transaction, Outbox], T]) -> T:
         try:
@@ -67,6 +71,13 @@ class Recorder:
             await self._catalog.write(segments.owe_everywhere, [record for _, record in doubtful])
             del self._doubtful[: len(doubtful)]
             _settle(doubtful)
+        releases = list(self.unreleased)
+        self.unreleased.clear()
+        try:
+            await asyncio.gather(*(release() for release in releases))
+        except CatalogUnavailableError:
+            self.unreleased.extend(releases)
+            raise
 
     def _place(self, profile: Profile, beside: Layout | None) -> Layout:
         """Raises, and so refuses the change, if too few disks could take the record."""

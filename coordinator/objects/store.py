@@ -120,7 +120,8 @@ class Store:
             try:
                 await content.release()
             except CatalogUnavailableError as error:
-                log.warning("an abandoned upload stays until this coordinator restarts: %s", error)
+                log.warning("an abandoned upload stays until the catalog is back: %s", error)
+                self.recorder.unreleased.append(content.release)
 
     async def put(
         self,

@@ -35,6 +35,8 @@ STALL_SECONDS = 5.0
 PATIENCE_SECONDS = 20.0
 SCAN_PATIENCE_FACTOR = 6
 LOCK_ATTEMPTS = 12
+# For how long a commit may wait for a synchronous standby before writes are refused.
+STANDBY_SECONDS = 5.0
 
 _CONNECTION_DEFAULTS = {
     "application_name": "raidpoly",
@@ -51,13 +53,19 @@ _BEGIN_WRITE = [
     "BEGIN ISOLATION LEVEL READ COMMITTED",
     f"SELECT pg_advisory_xact_lock({WRITE_LOCK})",
 ]
-# The server's idle timeout does not run while it is halfway through a pipeline or a message.
-_EVICT_STALLED_HOLDER = f"""
-    SELECT pg_terminate_backend(pid) FROM pg_locks JOIN pg_stat_activity USING (pid)
+_SLOW_HOLDERS = f"""
+    FROM pg_locks JOIN pg_stat_activity USING (pid)
     WHERE locktype = 'advisory' AND granted AND datname = current_database()
     AND classid = {WRITE_LOCK >> 32} AND objid = {WRITE_LOCK & 0xFFFFFFFF}
-    AND wait_event_type = 'Client' AND state_change < clock_timestamp() - ? * interval '1 second'
+    AND state_change < clock_timestamp() - ? * interval '1 second'
 """
+# The server's idle timeout does not run while it is halfway through a pipeline or a message.
+_EVICT_STALLED_HOLDER = (
+    f"SELECT pg_terminate_backend(pid) {_SLOW_HOLDERS} AND wait_event_type = 'Client'"
+)
+# Such a holder is left to wait. Ending it would show everyone a commit that a failover may lose.
+_WAITS_FOR_STANDBY = f"SELECT 1 {_SLOW_HOLDERS} AND wait_event = 'SyncRep'"
+_NO_STANDBY = "its synchronous standby does not answer, so it can commit nothing"
 _WHICH_SERVER = (
     "SELECT pg_postmaster_start_time(), oid FROM pg_database WHERE datname = current_database()"
 )
@@ -77,20 +85,23 @@ class _Call:
 
     def __init__(self, patience_seconds: float) -> None:
         self.connection: Connection | None = None
-        self.given_up = False
+        self.why_given_up = ""
         self._patience_seconds = patience_seconds
         self._check(None)
 
     def end(self) -> None:
         self._timer.cancel()
 
+    def give_up(self, reason: str) -> None:
+        self.why_given_up = reason
+        if connection := self.connection:
+            connection.sever()
+
     def _check(self, before: object) -> None:
         connection = self.connection
         now = connection, connection and connection.round_trips
         if now == before:
-            self.given_up = True
-            if connection:
-                connection.sever()
+            self.give_up("no answer in time")
         loop = asyncio.get_running_loop()
         self._timer = loop.call_later(self._patience_seconds, self._check, now)
 
@@ -117,6 +128,7 @@ class PostgresDatabase:
         self._stall_seconds = stall_seconds
         self._connections: dict[int, Connection] = {}
         self._closed = False
+        self._lacks_standby = False
         long_seconds = SCAN_PATIENCE_FACTOR * patience_seconds
         threads = functools.partial(ThreadPoolExecutor, thread_name_prefix="catalog")
         self._reads = _Workers(threads(READERS), _BEGIN_READ, patience_seconds, patience_seconds)
@@ -143,7 +155,14 @@ class PostgresDatabase:
         await self.transact(lambda sql: seed(sql, None))
 
     async def transact(self, change: Callable[[Sql], T]) -> T:
-        return await self._submit(self._writes, change)
+        if self._lacks_standby and await self._waits_for_standby():
+            raise self._unavailable(_NO_STANDBY)
+        call = _Call(self._writes.patience_seconds)
+        watch = asyncio.create_task(self._watch_standby(call))
+        try:
+            return await self._submit(self._writes, change, call)
+        finally:
+            watch.cancel()
 
     async def close(self) -> None:
         self._closed = True
@@ -154,10 +173,26 @@ class PostgresDatabase:
         while self._connections:
             self._connections.popitem()[1].close()
 
-    async def _submit(self, workers: _Workers, work: Callable[[Sql], T]) -> T:
+    async def _watch_standby(self, call: _Call) -> None:
+        """No timeout of the server ends a wait for a standby, which keeps the write lock."""
+        while True:
+            await asyncio.sleep(STANDBY_SECONDS / 5)
+            with contextlib.suppress(CatalogUnavailableError):
+                if await self._waits_for_standby():
+                    return call.give_up(_NO_STANDBY)
+
+    async def _waits_for_standby(self) -> bool:
+        waiting = await self.read(lambda sql: sql.all(_WAITS_FOR_STANDBY, STANDBY_SECONDS))
+        self._lacks_standby = bool(waiting)
+        return self._lacks_standby
+
+    async def _submit(
+        self, workers: _Workers, work: Callable[[Sql], T], call: _Call | None = None
+    ) -> T:
+        call = call or _Call(workers.patience_seconds)
         if self._closed:
+            call.end()
             raise CatalogUnavailableError("The coordinator is shutting down.")
-        call = _Call(workers.patience_seconds)
         running = asyncio.get_running_loop().run_in_executor(
             workers.threads, self._run, workers, call, work
         )
@@ -180,21 +215,20 @@ class PostgresDatabase:
             except Exception:
                 connection.control("ROLLBACK")
                 raise
-            if connection.control("COMMIT").command_status != b"COMMIT":
-                raise psycopg.OperationalError("the transaction was rolled back")
+            connection.commit()
             return result
         except psycopg.Error as error:
             self._disconnect()
             if isinstance(error, CORRUPTION):
                 raise CatalogDamagedError("PostgreSQL finds one of its pages corrupt") from None
-            raise self._unavailable("no answer in time" if call.given_up else error) from None
+            raise self._unavailable(call.why_given_up or error) from None
         finally:
             call.connection = None
 
     def _begin(self, workers: _Workers, call: _Call) -> Connection:
         for _ in range(LOCK_ATTEMPTS):
-            if call.given_up or self._closed:
-                raise self._unavailable("no answer in time")
+            if call.why_given_up or self._closed:
+                raise self._unavailable(call.why_given_up or "no answer in time")
             kept = self._connections.get(threading.get_ident())
             call.connection = connection = kept or self._connect(workers, call)
             try:
@@ -219,6 +253,7 @@ class PostgresDatabase:
             # A plan made while a table was small must still be right once it is large.
             "enable_seqscan": "off",
             "jit": "off",
+            "client_min_messages": "warning",
         }
         connection = self._connections[threading.get_ident()] = Connection(self._options)
         call.connection = connection

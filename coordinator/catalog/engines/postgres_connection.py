@@ -55,6 +55,8 @@ class Connection:
         self._poller = select.poll()
         self._prepared: dict[object, bytes] = {}
         self._queued = 0
+        self._is_unreplicated = False
+        self._db.add_notice_handler(self._take_notice)
 
     def run(self, query: str, *values: object) -> int:
         self._send(query, values)
@@ -95,6 +97,12 @@ class Connection:
             self._libpq.send_query_params(statement.encode(), None)
         return self._exchange()
 
+    def commit(self) -> None:
+        if self.control("COMMIT").command_status != b"COMMIT":
+            raise psycopg.OperationalError("the transaction was rolled back")
+        if self._is_unreplicated:
+            raise psycopg.OperationalError("a commit's wait for replication was cancelled")
+
     def sever(self) -> None:
         """From any thread."""
         with contextlib.suppress(OSError):
@@ -103,6 +111,10 @@ class Connection:
     def close(self) -> None:
         self._db.close()
         self._socket.close()
+
+    def _take_notice(self, notice: psycopg.errors.Diagnostic) -> None:
+        """The server reports such a commit as a success, with a warning in its own language."""
+        self._is_unreplicated |= notice.source_function == "SyncRepWaitForLSN"
 
     def _send(self, query: str, values: Sequence[object]) -> None:
         data = self._values.dump_sequence(_adapted(values), [PyFormat.AUTO] * len(values))
