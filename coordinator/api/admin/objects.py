@@ -86,6 +86,7 @@ def _shard(pool: Pool, layout: Layout, index: int, identity: Identity) -> status
         disk=layout.disks[index],
         node=link.row.node if link else None,
         path=link.row.path if link and identity.role is Role.ADMIN else None,
+        being_checked=bool(link and state == "good" and link.view().behind),
     )
 
 

@@ -1,4 +1,4 @@
-"""Signing in to the console."""
+"""Signing in to the console, and sharing from it."""
 
 from msgspec import Struct
 
@@ -25,3 +25,10 @@ class SignIn(Struct, frozen=True, kw_only=True):
     buckets: list[str] | None
     """None for all of them."""
     lifetime_seconds: float
+    signed_in_with: str | None = None
+    """The lasting access key."""
+
+
+class ShareLink(Struct, frozen=True, kw_only=True):
+    url: str
+    expires_ns: int

@@ -130,6 +130,8 @@ class Shard(Struct, frozen=True, kw_only=True):
     disk: str | None
     node: str | None
     path: str | None
+    being_checked: bool = False
+    """Its disk is `behind`, so it does not count, whatever its state."""
 
 
 class Segment(Struct, frozen=True, kw_only=True):

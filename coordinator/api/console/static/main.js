@@ -6,18 +6,21 @@
 import * as admin from "./api/admin.js";
 import { cancelUploads } from "./parts/uploads.js";
 import { currentRoute } from "./routes.js";
-import { shell } from "./shell.js";
+import { SECTIONS, shell } from "./shell.js";
 import { status } from "./status.js";
 import { drawWith, patch, redraw } from "./ui/dom.js";
 import { dismiss } from "./ui/prompts.js";
 import { auditView } from "./views/audit.js";
 import { auditsView } from "./views/audits.js";
+import { bucketSettingsView } from "./views/bucket-settings.js";
 import { bucketsView } from "./views/buckets.js";
+import { disksView } from "./views/disks.js";
 import { folderView } from "./views/folder.js";
 import { labView } from "./views/lab.js";
 import { objectView } from "./views/object.js";
 import { overviewView } from "./views/overview.js";
 import { forbiddenView, unknownView } from "./views/refusals.js";
+import { settingsView } from "./views/settings.js";
 import { signInView } from "./views/sign-in.js";
 
 const POLL_MS = 1500;
@@ -28,9 +31,13 @@ let shouldFocus = false;
 function choose({ view: name, parameters }) {
   if (name === "overview") return overviewView();
   if (name === "files" && !parameters.bucket) return bucketsView();
+  if (name === "files" && parameters.settings) return bucketSettingsView(parameters);
   if (name === "files") return parameters.key ? objectView(parameters) : folderView(parameters);
-  if (name !== "audits" && name !== "lab") return unknownView();
-  if (!admin.isAdmin()) return forbiddenView(name === "lab" ? "Failure lab" : "Audits");
+  const section = SECTIONS.find((other) => other.name === name);
+  if (!section) return unknownView();
+  if (!admin.isAdmin()) return forbiddenView(section.title);
+  if (name === "disks") return disksView();
+  if (name === "settings") return settingsView();
   if (name === "lab") return labView(parameters);
   return parameters.id ? auditView(parameters) : auditsView();
 }

@@ -11,11 +11,13 @@ import { toastView } from "./ui/prompts.js";
 import { badge, failure, iconButton, loading, notice } from "./ui/widgets.js";
 
 const THEME = "raidpoly-theme";
-const SECTIONS = [
+export const SECTIONS = [
   { name: "overview", title: "Overview", symbol: "overview" },
   { name: "files", title: "Files", symbol: "folder" },
+  { name: "disks", title: "Disks", symbol: "disk", needsAdmin: true },
   { name: "audits", title: "Audits", symbol: "shield", needsAdmin: true },
   { name: "lab", title: "Failure lab", symbol: "lab", needsAdmin: true },
+  { name: "settings", title: "Settings", symbol: "settings", needsAdmin: true },
 ];
 
 const page = document.documentElement;

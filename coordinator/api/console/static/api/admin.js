@@ -21,7 +21,8 @@ function keep(value) {
   }
 }
 
-export const isAdmin = () => key.role === "admin" && key.buckets === null;
+export const hasAdminRole = () => key.role === "admin";
+export const isAdmin = () => hasAdminRole() && key.buckets === null;
 export const isLimited = () => key.buckets !== null;
 export const mayWrite = () => key.role !== "read-only";
 export const forget = () => keep(null);

@@ -10,6 +10,7 @@ const PARTS_AT_ONCE = 2;
 const DELETES_AT_ONCE = 4;
 const ATTEMPTS = 4;
 const LINK_SECONDS = 60;
+const BYTES = "application/octet-stream";
 
 /** Browsers resolve `.` and `..` in a path, which would name another object, or the bucket. */
 function pathOf(bucket, key) {
@@ -173,7 +174,7 @@ export async function removeFolder(bucket, prefix, onRemoved, signal) {
 /** Holds no more than PARTS_AT_ONCE parts of the file in memory. */
 export async function upload(bucket, key, file, onProgress, signal) {
   const path = pathOf(bucket, key);
-  const type = file.type || "application/octet-stream";
+  const type = file.type || BYTES;
   if (file.size <= PART_BYTES) {
     await call("PUT", path, { body: file, type, onProgress, signal });
     return;
@@ -215,21 +216,43 @@ export async function upload(bucket, key, file, onProgress, signal) {
   }
 }
 
+/** For an object as stored, and as `type` whatever its own is. */
+export const addressAs = (bucket, key, type, query) =>
+  presign(
+    signer,
+    pathOf(bucket, key),
+    {
+      ...query,
+      "response-content-type": type,
+      "response-content-encoding": "identity",
+      "response-cache-control": "no-store",
+    },
+    LINK_SECONDS,
+  );
+
+async function open(href, headers) {
+  const answer = await fetch(href, { headers }).catch(() => Promise.reject(unreachable()));
+  if (!answer.ok) throw refusal(answer.status, await answer.text());
+  return answer;
+}
+
+export async function beginning(bucket, key, maxBytes) {
+  const answer = await open(await addressAs(bucket, key, BYTES), {
+    range: `bytes=0-${maxBytes - 1}`,
+  });
+  return new Uint8Array(await answer.arrayBuffer());
+}
+
 /** The browser saves the object straight to disk, as stored and never as a page. */
 export async function download(bucket, key, versionId) {
   const name = key.split("/").findLast(Boolean) ?? "object";
   const query = {
     versionId,
     "response-content-disposition": `attachment; filename*=UTF-8''${encode(name)}`,
-    "response-content-type": "application/octet-stream",
-    "response-content-encoding": "identity",
-    "response-cache-control": "no-store",
   };
-  const href = await presign(signer, pathOf(bucket, key), query, LINK_SECONDS);
+  const href = await addressAs(bucket, key, BYTES, query);
   // A download that fails shows no reason, so begin one here. The coordinator reads the first
   // stripe before it answers.
-  const probe = await fetch(href).catch(() => Promise.reject(unreachable()));
-  if (!probe.ok) throw refusal(probe.status, await probe.text());
-  await probe.body.cancel();
+  await (await open(href)).body.cancel();
   Object.assign(document.createElement("a"), { href, download: name }).click();
 }

@@ -32,12 +32,18 @@ const isMeasured = (disk) => disk.condition === "working" || disk.condition === 
 // A disk that takes no writes reports no free space, although it is not full.
 const roomOf = (disk) =>
   disk.condition === "read-only" ? disk.total_bytes : disk.stored_bytes + disk.free_bytes;
-const harmOf = ({ errors, damaged_shards: damaged }) =>
+export const harmOf = ({ errors, damaged_shards: damaged }) =>
   [errors > 0 && count(errors, "error"), damaged > 0 && count(damaged, "damaged shard")]
     .filter(Boolean)
     .join(", ");
-const stateBadge = (disk) => badge(TONES[stateOf(disk)], capitalized(stateOf(disk)));
+export const stateBadge = (disk) => badge(TONES[stateOf(disk)], capitalized(stateOf(disk)));
 export const diskName = (disk) => `${leaf(disk.path)} on ${visible(disk.node)}`;
+
+/** A disk that has been removed is known only by its id. */
+export function nameOfDisk(disks, id) {
+  const disk = disks.find((other) => other.id === id);
+  return disk ? diskName(disk) : `disk ${id}`;
+}
 
 export const showDisk = (disk) =>
   ask({

@@ -4,6 +4,7 @@ import { link } from "../routes.js";
 import { h } from "../ui/dom.js";
 import { capitalized, count, number, size, visible } from "../ui/format.js";
 import { empty, progress } from "../ui/widgets.js";
+import { nameOfDisk } from "./disks.js";
 
 const PHASES = {
   inventory: "Taking inventories",
@@ -52,7 +53,7 @@ function jobTask(job) {
   return "mended_segments" in job.report ? repairTask(title, job.report) : task(title, "Running");
 }
 
-function changeTask({ kind, subject, done, total, unit, problem }) {
+export function changeTask({ kind, subject, done, total, unit, problem }) {
   const text =
     unit === "bytes"
       ? `${size(done)} of ${size(total)}`
@@ -64,13 +65,18 @@ function changeTask({ kind, subject, done, total, unit, problem }) {
   );
 }
 
-export function tasks({ jobs, changes, repair }) {
+export function tasks({ jobs, changes, repair, disks }) {
   // A job that only follows a change would show the same work twice.
-  const own = jobs.filter((job) => !changes.some((change) => change.kind === job.kind));
+  const kindOf = (job) => (job.report.disks ? "drain" : job.kind);
+  const own = jobs.filter((job) => !changes.some((change) => change.kind === kindOf(job)));
   const isMending = repair?.pending_segments > 0 && !jobs.some((job) => job.kind === "repair");
   return [
     ...own.map(jobTask),
-    ...changes.map(changeTask),
+    ...changes.map((change) =>
+      changeTask(
+        change.kind === "drain" ? { ...change, subject: nameOfDisk(disks, change.subject) } : change,
+      ),
+    ),
     ...(isMending ? [repairTask("Background repair", repair)] : []),
   ];
 }

@@ -9,12 +9,14 @@ const STATES = {
   good: ["good", "Good"],
   owed: ["warn", "Owed"],
   offline: ["bad", "Offline"],
+  checking: ["warn", "Checking"],
   unnoticed: ["warn", "Unnoticed"],
   supposed: ["bad", "Picked"],
 };
 const MEANINGS = {
   owed: "missing or damaged, and queued for repair",
   offline: "its disk is out of reach",
+  checking: "its disk came back behind, so the shard is being checked and does not count yet",
   supposed: "its disk fails in the what-if",
   unnoticed: "damaged by a simulated fault that no read or audit has met yet",
 };
@@ -38,6 +40,7 @@ export function shardMap(object, faults, { supposed = new Set(), first = 0 }) {
 
   function stateOf(segment, shard) {
     if (shard.state !== "good") return shard.state;
+    if (shard.being_checked) return "checking";
     const isHit = faults.some(
       (fault) => fault.segment === segment.id && fault.shard === shard.index,
     );

@@ -42,3 +42,6 @@ export const visible = (text) =>
 
 /** The last name in a disk's path. */
 export const leaf = (path) => visible(path.split("/").findLast(Boolean) ?? path);
+
+/** The items of a list that was typed with commas or spaces. */
+export const words = (text) => text.split(/[\s,]+/).filter(Boolean);

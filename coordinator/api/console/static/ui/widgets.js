@@ -39,6 +39,40 @@ export const empty = (symbol, title, text, action) =>
 
 export const field = (label, control) => h("label.field", h("span", label), control);
 
+export const entry = (name, attributes) =>
+  h("input", {
+    name,
+    autocomplete: "off",
+    autocapitalize: "none",
+    spellcheck: "false",
+    ...attributes,
+  });
+
+/** Each option is [value, label]. */
+export const choice = (name, options, chosen) =>
+  h(
+    "select",
+    { name },
+    options.map(([value, label]) => h("option", { value, selected: value === chosen }, label)),
+  );
+
+export function copyable(label, value) {
+  async function copy({ currentTarget: pressed }) {
+    pressed.parentNode.querySelector("input").select();
+    // Over plain HTTP there is no clipboard object, and only the older way works.
+    const isCopied = await (navigator.clipboard?.writeText(value) ?? Promise.reject()).then(
+      () => true,
+      () => document.execCommand("copy"),
+    );
+    if (isCopied) pressed.lastChild.data = "Copied";
+  }
+  return h(
+    ".copyable",
+    field(label, entry(undefined, { value, readonly: true })),
+    button("Copy", copy, { "aria-label": `Copy the ${label.toLowerCase()}` }),
+  );
+}
+
 export const facts = (pairs) =>
   h(
     "dl.facts",

@@ -1,13 +1,14 @@
 // The list of buckets.
 
 import { isAdmin, key, mayWrite, post } from "../api/admin.js";
+import { lowerThreshold } from "../parts/profiles.js";
 import { go, link } from "../routes.js";
 import { status as shared } from "../status.js";
 import { h } from "../ui/dom.js";
 import { number, size } from "../ui/format.js";
 import { icon } from "../ui/icons.js";
 import { ask } from "../ui/prompts.js";
-import { badge, button, empty, field, heading, table } from "../ui/widgets.js";
+import { badge, button, empty, entry, field, heading, table } from "../ui/widgets.js";
 
 const create = (usualProfile) =>
   ask({
@@ -15,21 +16,13 @@ const create = (usualProfile) =>
     body: [
       field(
         "Name",
-        h("input", {
-          name: "bucket",
-          required: true,
-          autocomplete: "off",
-          autocapitalize: "none",
-          placeholder: key.buckets?.[0] ?? "photos",
-        }),
+        entry("bucket", { required: true, placeholder: key.buckets?.[0] ?? "photos" }),
       ),
       isAdmin() &&
-        field(
-          "Profile: data + parity shards",
-          h("input", { name: "profile", autocomplete: "off", placeholder: usualProfile }),
-        ),
+        field("Profile: data + parity shards", entry("profile", { placeholder: usualProfile })),
     ],
     verb: "Create",
+    consequence: ({ profile }) => profile && lowerThreshold(profile),
     async act({ bucket, profile }) {
       await post("bucket/create", { bucket, profile: profile || null });
       await shared.load();

@@ -216,6 +216,9 @@ export function folderView({ bucket, prefix = "" }) {
           symbol: "upload",
         }),
       ];
+      const href = link("files", { bucket, settings: "1" });
+      const settings =
+        known && !prefix && h("a.button", { href }, icon("settings"), "Bucket settings");
       const past = known?.versioning && [
         button(showsDeleted ? "Hide deleted" : "Show deleted", toggleDeleted),
         mayWrite() &&
@@ -227,7 +230,7 @@ export function folderView({ bucket, prefix = "" }) {
         h(
           "div",
           trail(bucket, folders.slice(0, -1)),
-          heading(title, note, past, known && mayWrite() && picker),
+          heading(title, note, settings, past, known && mayWrite() && picker),
         ),
         h(".card.flush", toolbar(), when(page, listing)),
         h(".dropzone", icon("upload"), `Drop to upload to ${title}`),

@@ -1,9 +1,11 @@
-// An object: its shard map and what is recorded about it.
+// An object: a preview, its shard map and what is recorded about it.
 
 import { get, isAdmin, mayWrite } from "../api/admin.js";
 import * as s3 from "../api/s3.js";
 import { objectHistory, versioningOf } from "../parts/history.js";
+import { objectPreview } from "../parts/preview.js";
 import { shardMap } from "../parts/shard-map.js";
+import { askToShare } from "../parts/share.js";
 import { foldersOf, trail } from "../parts/trail.js";
 import { go, link } from "../routes.js";
 import { status as shared } from "../status.js";
@@ -41,6 +43,7 @@ export function objectView({ bucket, key }) {
     get("object", { bucket, key, first_segment: first, max_segments: PAGE_SEGMENTS }),
   );
   const history = objectHistory(bucket, key, () => object.load());
+  const preview = objectPreview();
   const folders = [[visible(bucket), ""], ...foldersOf(key)];
   const title = visible(key.split("/").at(-1) || key);
 
@@ -80,6 +83,7 @@ export function objectView({ bucket, key }) {
         () => confirmDelete(bucket, key, () => go("files", { bucket, prefix: folders.at(-1)[1] })),
         { symbol: "trash" },
       ),
+    button("Share", () => askToShare(bucket, key), { symbol: "link" }),
     button("Download", () => attempt(() => s3.download(bucket, key)), {
       class: "primary",
       symbol: "download",
@@ -105,6 +109,7 @@ export function objectView({ bucket, key }) {
             found && actions(),
           ),
         ),
+        found && preview(found),
         !isDeleted &&
           card(
             "Shard map",

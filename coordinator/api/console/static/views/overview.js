@@ -166,7 +166,7 @@ export const overviewView = () => ({
       ? card("Disks", "By zone and node", diskBoard(status, { onPick: showDisk }))
       : notice(
           "info",
-          "Disks, jobs, audits and the failure lab need an admin key that is not limited to buckets.",
+          "Disks, jobs, audits, keys, alerts and the failure lab need an admin key that is not limited to buckets.",
         ),
   ],
 });
