@@ -24,7 +24,7 @@ from raidpoly.client.admin import Admin
 from raidpoly.client.errors import NotFoundError
 from raidpoly.filesystem.devices import looks_unmounted
 from raidpoly.local.launcher import LocalCluster
-from raidpoly.local.membership import is_local, successor_in, take_in
+from raidpoly.local.membership import catch_up, is_local, successor_in, take_in
 from raidpoly.protocol.reports.jobs import Job
 from raidpoly.protocol.reports.status import Disk, Status
 
@@ -71,6 +71,7 @@ def list_disks(admin: Admin, removed: bool, as_json: bool) -> None:
 def add(admin: Admin, directory: str, node: str | None, as_json: bool) -> None:
     """Format an empty directory as a new disk, or take in a disk that has moved there."""
     if node is None and (cluster := local_cluster(admin)):
+        catch_up(cluster, admin, admin.get("status", Status))
         _question_if_unmounted(cluster, directory)
         added = admin.get("disk", Disk, disk=take_in(cluster, admin, directory).id)
     else:
@@ -110,7 +111,9 @@ def replace(
     rebuilt. With an empty DIR, a dead disk is rebuilt there, and a working one is drained first.
     Erase nothing on the old drive until this has succeeded.
     """
-    old, cluster = _find(admin, name), local_cluster(admin)
+    if cluster := local_cluster(admin):
+        catch_up(cluster, admin, admin.get("status", Status))
+    old = _find(admin, name)
     if cluster and node is None and old.membership != "removed" and is_local(cluster, admin, old):
         _question_if_unmounted(cluster, directory or old.path)
         successor = successor_in(cluster, admin, directory or old.path)

@@ -15,8 +15,9 @@ from raidpoly.client.admin import Admin
 from raidpoly.client.connection import local_connection
 from raidpoly.client.home import Home, HomeError, Network
 from raidpoly.client.running import COORDINATOR, WATCHDOG
+from raidpoly.errors import RaidpolyError
 from raidpoly.filesystem.devices import sharing_a_device
-from raidpoly.local import disks, key_files, network, systemd
+from raidpoly.local import disks, key_files, membership, network, systemd
 from raidpoly.local.launcher import LocalCluster
 from raidpoly.protocol.reports.local import DownReport, UpReport
 from raidpoly.protocol.reports.status import Status
@@ -72,6 +73,7 @@ def up(
         key=tls_key,
         authority=tls_ca,
     )
+    directories = membership.without_guests(home, directories)
     if was_running := cluster.is_up:
         _require_same(cluster, directories, profile, port, serving, allow_faults)
         if key_file:
@@ -87,6 +89,7 @@ def up(
             report = cluster.start(detach=detach, port=port, allow_faults=allow_faults)
     attached = not detach and not was_running
     try:
+        report = _catch_up(cluster, report)
         _warn_of(home, earlier.port if earlier and port is None else None, report)
         _announce(cluster, report, was_running, attached, as_json)
         if attached:
@@ -173,6 +176,14 @@ def _require_same(
         raise HomeError(
             "The cluster is running with other settings. To change them, first run: raidpoly down"
         )
+
+
+def _catch_up(cluster: LocalCluster, report: Status) -> Status:
+    try:
+        return membership.catch_up(cluster, Admin(cluster.connection), report)
+    except RaidpolyError as error:
+        warn(f"A change of disks is not in the home yet. The next `up` tries again. {error}")
+        return report
 
 
 def _warn_of(home: Home, earlier_port: int | None, report: Status) -> None:

@@ -16,7 +16,7 @@ from coordinator.errors import NodeRefusedError, RefusedError
 from coordinator.topology.disks import Membership
 from coordinator.topology.layout import stored_bytes
 from raidpoly.protocol.messages import Announcement, Welcome
-from raidpoly.protocol.node_secret import is_issued
+from raidpoly.protocol.node_secret import LAUNCHED, is_issued
 from raidpoly.shards.profile import Profile
 from raidpoly.shards.records import ClusterRecord, Member
 
@@ -114,6 +114,15 @@ def put_node(tx: Transaction, node: Announcement) -> None:
 
 def put_disk(tx: Transaction, disk: str, node: str, path: str, added: bool) -> None:
     """Enter a new disk, or note where a known one is now."""
+    # The nodes of one `raidpoly up` share a machine, and would contend for the directory.
+    left = tx.sql.one(
+        "SELECT node, path FROM disks WHERE id = ? AND node <> ? "
+        "AND (SELECT count(*) FROM nodes WHERE name IN (node, ?) AND generation = ?) = 2",
+        disk,
+        node,
+        node,
+        LAUNCHED,
+    )
     # One that is new to a recovered catalog may hold what the recovery never saw.
     was_recovered = tx.sql.one("SELECT 1 FROM writers WHERE state = 'recovered' LIMIT 1")
     tx.sql.run(
@@ -125,6 +134,8 @@ def put_disk(tx: Transaction, disk: str, node: str, path: str, added: bool) -> N
         int(bool(was_recovered)),
     )
     remember_directory(tx, node, path, added=added)
+    if left:
+        _forget_directory_if_vacant(tx, *left)
 
 
 def remember_directory(tx: Transaction, node: str, path: str, *, added: bool) -> None:
@@ -150,9 +161,13 @@ def change_membership(tx: Transaction, disks: Collection[str], membership: Membe
         )
         if membership is Membership.REMOVED:
             place = tx.sql.all("SELECT node, path FROM disks WHERE id = ?", disk)[0]
-            query = "SELECT 1 FROM disks WHERE node = ? AND path = ? AND membership <> 'removed'"
-            if not tx.sql.one(query, *place):
-                tx.sql.run("UPDATE bays SET added = 0 WHERE node = ? AND path = ?", *place)
+            _forget_directory_if_vacant(tx, *place)
+
+
+def _forget_directory_if_vacant(tx: Transaction, node: str, path: str) -> None:
+    query = "SELECT 1 FROM disks WHERE node = ? AND path = ? AND membership <> 'removed'"
+    if not tx.sql.one(query, node, path):
+        tx.sql.run("UPDATE bays SET added = 0 WHERE node = ? AND path = ?", node, path)
 
 
 def drains(sql: Sql) -> list[tuple[str, int]]:

@@ -2,6 +2,11 @@ import shutil
 import subprocess
 from pathlib import Path
 
+from raidpoly.client.admin import Admin
+from raidpoly.local.launcher import spare_port
+from raidpoly.protocol.reports.jobs import Job
+from raidpoly.protocol.reports.members import RetireReport
+from raidpoly.protocol.reports.status import Status
 from raidpoly.shards.marker import read_marker
 from tests.live import COMMAND, wait_for
 from tests.rig import noise
@@ -36,6 +41,25 @@ def test_the_local_cluster_remembers_replaced_added_and_removed_disks(cli, tmp_p
     assert {disk["path"]: disk["id"] for disk in status["disks"]} == expected
     assert (status["health"], len(status["nodes"]), status["warnings"]) == ("healthy", 2, [])
     cli.cluster.kill("node3")
+    assert cli("get", "photos/one", "-", text=False).stdout == DATA
+
+
+def test_up_takes_over_the_disks_that_the_console_added_and_replaced(cli, tmp_path):
+    cli("up", "a", "b", "--profile", "1+1", "--port", spare_port(), "--detach", cwd=tmp_path)
+    cli("put", "-", "photos/one", input=DATA, text=False)
+    admin, path = Admin(cli.cluster.connection), lambda name: str(tmp_path / name)
+    admin.post("disk/add", object, path=path("c"), node="node2")
+    job = admin.post("disk/replace", Job, disk=path("a"), path=path("d"))
+    assert admin.finish(job, RetireReport).removed
+    cli.cluster.stop()
+    shutil.rmtree(path("a"))
+    up = cli("up", "b", "c", "d", "--detach", cwd=tmp_path)
+    assert "3 of 3 disks" in up.stdout
+    assert "missing" not in up.stderr
+    status = admin.get("status", Status)
+    places = {(disk.node, disk.path, disk.id) for disk in status.disks if disk.state != "offline"}
+    assert places == {(disk.node, disk.path, disk.id) for disk in cli.cluster.disks}
+    assert (len(places), len(status.nodes), status.warnings) == (3, 3, [])
     assert cli("get", "photos/one", "-", text=False).stdout == DATA
 
 
