@@ -125,6 +125,8 @@ def test_each_disk_shows_its_condition_cause_and_next_step(faulty, make_user, tm
     expect(user.page.get_by_role("status", name="Health")).to_have_text("Healthy")
     user.follow("Overview")
     user.sees("Everything verified")
+    user.page.set_viewport_size({"width": 360, "height": 740})
+    assert user.page.evaluate("document.documentElement.scrollWidth") == 360
 
 
 def test_the_command_hands_a_browser_a_ticket_and_not_the_key(faulty, tmp_path):

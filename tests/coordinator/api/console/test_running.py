@@ -169,6 +169,7 @@ def test_a_disk_is_added_drained_and_replaced(user, served):
     user.press("Replace disk1 on node1")
     fill(user, "Replace", path=str(rig.root / "successor"))
     user.sees("The old disk is out of the cluster.")
+    user.sees("Replacement of disk1 on node1")
     rows = user.card("All disks").get_by_role("listitem")
     names = "added", "disk0", "successor", "disk2"
     expect(rows).to_have_text([re.compile(f"/{name}Online") for name in names])

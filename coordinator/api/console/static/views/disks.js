@@ -73,9 +73,11 @@ function row(disk) {
 export function disksView() {
   const jobs = new Remote(() => get("jobs"));
   const encryption = new Remote(() => get("encryption"));
+  // The status leaves out the disks that were removed, which the ended jobs are about.
+  const everyDisk = new Remote(() => get("disks", { removed: true }));
   return {
     title: "Disks",
-    refresh: () => Promise.all([jobs.refresh(), encryption.refresh()]),
+    refresh: () => Promise.all([jobs, encryption, everyDisk].map((remote) => remote.refresh())),
     render(status) {
       const running = tasks(status);
       const ended = (jobs.value ?? []).filter((job) => DISK_JOBS.includes(job.kind) && job.ended_ns);
@@ -96,7 +98,7 @@ export function disksView() {
             running,
             h(
               ".stack.tight",
-              ended.slice(0, MAX_OUTCOMES).map((job) => outcome(job, disks)),
+              ended.slice(0, MAX_OUTCOMES).map((job) => outcome(job, everyDisk.value ?? disks)),
             ),
           ),
         card(
