@@ -8,6 +8,7 @@ its own. There is no target: the sizing in docs/operations.md rests on these fig
 
 import asyncio
 import contextlib
+import functools
 import multiprocessing
 import random
 import secrets
@@ -46,15 +47,15 @@ async def opened(location):
         await catalog.close()
 
 
-async def commit(catalog, change):
+async def commit(catalog, change, name=None):
     outbox = Outbox(lambda *_: LAYOUT.for_record)
-    await catalog.write(change, outbox)
+    await catalog.write_key(name, lambda tx: change(tx, outbox))
     for writer, record in outbox.ids:
         writer.settle(record)
 
 
-def put(tx, outbox):
-    key, segment_id = secrets.token_hex(20), tx.writer.new_segment()
+def put(key, tx, outbox):
+    segment_id = tx.writer.new_segment()
     tx.writer.uploading.clear()
     segment = segments.Segment(Seal(segment_id, 4096, bytes(32), bytes(32)), LAYOUT, "bucket", key)
     record = ObjectRecord("bucket", key, 4096, "e" * 32, 0, [segment.extent], Attributes())
@@ -73,7 +74,8 @@ def put_for_a_while(location):
     async def client(catalog, deadline):
         count = 0
         while time.time() < deadline:
-            await commit(catalog, put)
+            key = secrets.token_hex(20)
+            await commit(catalog, functools.partial(put, key), ("bucket", key))
             count += 1
         return count
 

@@ -5,14 +5,16 @@ import contextlib
 import logging
 import time
 from collections.abc import Awaitable, Callable
-from typing import Any, Concatenate, ParamSpec
+from typing import Any, Concatenate, NamedTuple, ParamSpec
 
 from coordinator.catalog.engines.last_commit import LastCommit
 from coordinator.catalog.format import consistency, schema
 from coordinator.catalog.format.migration import migrate_when_unused
+from coordinator.catalog.namespace import objects
 from coordinator.catalog.transactions import trust
 from coordinator.catalog.transactions.clock import Clock
-from coordinator.catalog.transactions.database import Database, Sql, T
+from coordinator.catalog.transactions.database import Database, LocksKeys, Sql, T
+from coordinator.catalog.transactions.keyed import NeedsWholeCatalogError
 from coordinator.catalog.transactions.keyring import KeyOpener, Keyring
 from coordinator.catalog.transactions.transaction import Transaction, Writer
 from coordinator.catalog.transactions.trust import Distrust
@@ -26,7 +28,6 @@ from raidpoly.shards.keys.cluster_key import ClusterKey
 log = logging.getLogger(__name__)
 
 P = ParamSpec("P")
-_Job = tuple[Callable[[Transaction], Any], asyncio.Future[Any]]
 _Outcome = tuple[Any, Exception | None]
 
 # For how long a commit shows that the catalog takes writes, and how long a trial is waited for.
@@ -38,6 +39,13 @@ RECENT_VERIFICATIONS = 50
 # Writes leave the reserve to deletes, and deletes leave its end to the collection that they need.
 ROOM_FOR_WRITES_BYTES = BALLAST_BYTES + (1 << 20)
 ROOM_FOR_DELETES_BYTES = 1 << 20
+
+
+class _Job(NamedTuple):
+    change: Callable[[Transaction], Any]
+    future: asyncio.Future[Any]
+    name: tuple[str, str] | None
+    """The bucket and the key, if it concerns no other."""
 
 
 class _ServerChangedError(Exception):
@@ -64,6 +72,7 @@ class Catalog:
         self.on_trust_change: Callable[[], None] = lambda: None
         self.marks_on_disks: Callable[[], Awaitable[list[Mark]]] = _no_marks
         self._cluster = cluster
+        self._key_locks = database if isinstance(database, LocksKeys) else None
         self._last_commit = LastCommit(database.path, cluster) if database.path else None
         self._unsaved: Distrust | None = None
         self._must_start_over = False
@@ -185,11 +194,23 @@ class Catalog:
 
         It is queued at once and in order; cancelling the future does not withdraw it.
         """
+        return self.write_key(None, lambda tx: change(tx, *args, **kwargs))
+
+    def write_key(
+        self, name: tuple[str, str] | None, change: Callable[[Transaction], T]
+    ) -> asyncio.Future[T]:
+        """Like `write`, for a change to the history of one key, named with its bucket.
+
+        Other coordinators may write other keys meanwhile. It may pass what `write` has queued,
+        and may be undone and run again.
+        """
+        if name and (not self._key_locks or "\0" in name[0]):
+            name = None
         future: asyncio.Future[T] = asyncio.get_running_loop().create_future()
         if self._closed:
             future.set_exception(CatalogUnavailableError("The coordinator is shutting down."))
             return future
-        self._queue.append((lambda tx: change(tx, *args, **kwargs), future))
+        self._queue.append(_Job(change, future, name))
         self._wake()
         return future
 
@@ -275,16 +296,22 @@ class Catalog:
                 group, self._queue = self._queue[:MAX_GROUP], self._queue[MAX_GROUP:]
                 unsaved = self._unsaved
                 async with self._writing:
-                    await self._commit(group)
+                    if keyed := [job for job in group if job.name]:
+                        group = await self._commit(keyed) + [job for job in group if not job.name]
+                    if group or not keyed or unsaved:
+                        await self._commit([job._replace(name=None) for job in group])
                 if not self._queue and self._unsaved in (None, unsaved):
                     return
         finally:
             self._committing = None
 
-    async def _commit(self, group: list[_Job]) -> None:
+    async def _commit(self, group: list[_Job]) -> list[_Job]:
+        """Given jobs that all name their keys, it returns those that need the whole catalog."""
         try:
             outcomes = await self._transact(group)
             self._writable_until = time.monotonic() + COMMIT_VOUCHES_SECONDS
+        except NeedsWholeCatalogError:
+            return group
         except Exception as error:
             self._writable_until = 0.0
             if isinstance(error, CatalogDamagedError):
@@ -292,22 +319,33 @@ class Catalog:
             if len(group) > 1 and not isinstance(error, CatalogUnavailableError):
                 # A fault in one change, and nothing was committed: do not fail the others.
                 for job in group:
-                    await self._commit([job])
-                return
+                    await self._commit([job._replace(name=None)])
+                return []
             outcomes = [(None, error)] * len(group)
-        for (_, future), (result, failure) in zip(group, outcomes, strict=True):
-            if future.cancelled():
+        left = []
+        for job, (result, failure) in zip(group, outcomes, strict=True):
+            if isinstance(failure, NeedsWholeCatalogError):
+                left.append(job)
+            elif job.future.cancelled():
                 continue
-            if failure is None:
-                future.set_result(result)
+            elif failure is None:
+                job.future.set_result(result)
             else:
-                future.set_exception(failure)
+                job.future.set_exception(failure)
+        return left
 
     async def _transact(self, group: list[_Job]) -> list[_Outcome]:
         if self._must_start_over and self.distrust:
             await self._start_over(self.distrust, keep_old=True)
         try:
-            tx, outcomes = await self.database.transact(lambda sql: self._apply(sql, group))
+            if self._key_locks and (names := [job.name for job in group if job.name]):
+                # With its own id, it waits for any commit of its own whose answer was lost.
+                keys = [self.writer.id, *("/".join(name).encode() for name in names)]
+                tx, outcomes = await self._key_locks.transact_on(
+                    keys, lambda sql, lane: self._apply_to_keys(sql, lane, group)
+                )
+            else:
+                tx, outcomes = await self.database.transact(lambda sql: self._apply(sql, group))
         except _ServerChangedError:
             await self._check_server()
             return await self._transact(group)
@@ -358,7 +396,7 @@ class Catalog:
             writers.owe_sweeps(sql)
             return self._apply(sql, group)
         outcomes: list[_Outcome] = []
-        for change, _ in group:
+        for change, _, _ in group:
             sql.queue("SAVEPOINT change")
             try:
                 outcomes.append((change(tx), None))
@@ -368,5 +406,30 @@ class Catalog:
                 sql.run("ROLLBACK TO SAVEPOINT change")
                 outcomes.append((None, refusal))
             sql.queue("RELEASE SAVEPOINT change")
-        writers.end(tx, self.lease_seconds)
+        writers.end(sql, tx, self.lease_seconds)
+        return tx, outcomes
+
+    def _apply_to_keys(
+        self, sql: Sql, lane: int | None, group: list[_Job]
+    ) -> tuple[Transaction, list[_Outcome]]:
+        if self._checked_server != self.database.server_changes:
+            raise _ServerChangedError
+        tx = writers.begin(sql, self.writer, self.clock, self.key_opener, may_register=False)
+        if tx is None or lane is None or tx.distrust or self._unsaved:
+            raise NeedsWholeCatalogError
+        keyed = tx.confine_to_keys(lane)
+        objects.foresee(keyed, (job.name for job in group if job.name))
+        outcomes: list[_Outcome] = []
+        for change, _, _ in group:
+            keyed.begin_change()
+            try:
+                outcomes.append((change(tx), None))
+            except CatalogDamagedError:
+                raise
+            except (RaidpolyError, NeedsWholeCatalogError) as refusal:
+                keyed.undo_change()
+                outcomes.append((None, refusal))
+        if all(isinstance(refusal, NeedsWholeCatalogError) for _, refusal in outcomes):
+            raise NeedsWholeCatalogError
+        writers.end(sql, tx, self.lease_seconds)
         return tx, outcomes

@@ -1,7 +1,7 @@
 """The catalog in PostgreSQL, for any number of coordinators.
 
-Every write takes one advisory lock first, so writes are serial, as they are in SQLite. Each
-statement after the lock sees all that its earlier holders committed.
+Every write takes one advisory lock first. A write to keys shares it, and locks those keys; any
+other has it alone. Each statement after a lock sees all that its earlier holders committed.
 """
 
 import asyncio
@@ -12,7 +12,8 @@ import math
 import os
 import re
 import threading
-from collections.abc import Callable
+import zlib
+from collections.abc import Callable, Collection
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -21,13 +22,14 @@ import psycopg
 from psycopg.conninfo import conninfo_to_dict
 
 from coordinator.catalog.engines.postgres_connection import CORRUPTION, Connection
-from coordinator.catalog.transactions.database import Seed, Sql, T
+from coordinator.catalog.transactions.database import LANES, Seed, Sql, T
 from coordinator.errors import CatalogDamagedError, CatalogUnavailableError
 from raidpoly.service.settings import SettingsError
 
 log = logging.getLogger(__name__)
 
 WRITE_LOCK = int.from_bytes(b"raidpoly")
+_KEY_LOCKS, _LANE_LOCKS = int.from_bytes(b"rkey"), int.from_bytes(b"rlan")
 READERS, SCANNERS = 4, 2
 # A holder of the lock that sends nothing for this long is paused or cut off, and is disconnected.
 STALL_SECONDS = 5.0
@@ -49,10 +51,13 @@ _CONNECTION_DEFAULTS = {
 # A standby would answer reads with what is no longer true.
 _CONNECTION_RULES = {"client_encoding": "UTF8", "target_session_attrs": "read-write"}
 _BEGIN_READ = ["BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY"]
-_BEGIN_WRITE = [
-    "BEGIN ISOLATION LEVEL READ COMMITTED",
-    f"SELECT pg_advisory_xact_lock({WRITE_LOCK})",
-]
+_BEGIN = "BEGIN ISOLATION LEVEL READ COMMITTED"
+_BEGIN_WRITE = [_BEGIN, f"SELECT pg_advisory_xact_lock({WRITE_LOCK})"]
+_BEGIN_SHARED_WRITE = [_BEGIN, f"SELECT pg_advisory_xact_lock_shared({WRITE_LOCK})"]
+_TAKE_LANE = (
+    f"SELECT lane FROM generate_series(0, {LANES - 1}) AS lane "
+    f"WHERE pg_try_advisory_xact_lock({_LANE_LOCKS}, lane) LIMIT 1"
+)
 _SLOW_HOLDERS = f"""
     FROM pg_locks JOIN pg_stat_activity USING (pid)
     WHERE locktype = 'advisory' AND granted AND datname = current_database()
@@ -155,12 +160,31 @@ class PostgresDatabase:
         await self.transact(lambda sql: seed(sql, None))
 
     async def transact(self, change: Callable[[Sql], T]) -> T:
+        return await self._write(self._writes, change)
+
+    async def transact_on(
+        self, keys: Collection[bytes], change: Callable[[Sql, int | None], T]
+    ) -> T:
+        def in_lane(sql: Sql) -> T:
+            row = sql.one(_TAKE_LANE)
+            return change(sql, row[0] if row else None)
+
+        # All take them in one order, so that no two wait for each other.
+        numbers = ",".join(map(str, sorted({zlib.crc32(key) >> 1 for key in keys})))
+        lock_keys = (
+            f"SELECT count(pg_advisory_xact_lock({_KEY_LOCKS}, key)) "
+            f"FROM unnest('{{{numbers}}}'::int[]) AS key"
+        )
+        workers = self._writes._replace(begin=[*_BEGIN_SHARED_WRITE, lock_keys])
+        return await self._write(workers, in_lane)
+
+    async def _write(self, workers: _Workers, change: Callable[[Sql], T]) -> T:
         if self._lacks_standby and await self._waits_for_standby():
             raise self._unavailable(_NO_STANDBY)
-        call = _Call(self._writes.patience_seconds)
+        call = _Call(workers.patience_seconds)
         watch = asyncio.create_task(self._watch_standby(call))
         try:
-            return await self._submit(self._writes, change, call)
+            return await self._submit(workers, change, call)
         finally:
             watch.cancel()
 

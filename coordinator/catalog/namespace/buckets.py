@@ -161,13 +161,21 @@ def remove(tx: Transaction, outbox: Outbox, bucket: Bucket) -> None:
 
 
 def count(tx: Transaction, name: str, objects: int, size: int) -> None:
-    query = "UPDATE buckets SET objects = objects + ?, bytes = bytes + ? WHERE name = ?"
-    tx.sql.queue(query, objects, size, name)
+    tx.add_to_sums(_add_objects, name, objects, size)
 
 
 def count_old(tx: Transaction, name: str, versions: int, size: int) -> None:
+    tx.add_to_sums(_add_old_versions, name, versions, size)
+
+
+def _add_objects(sql: Sql, name: str, objects: int, size: int) -> None:
+    query = "UPDATE buckets SET objects = objects + ?, bytes = bytes + ? WHERE name = ?"
+    sql.queue(query, objects, size, name)
+
+
+def _add_old_versions(sql: Sql, name: str, versions: int, size: int) -> None:
     sums = "old_versions = old_versions + ?, old_bytes = old_bytes + ?"
-    tx.sql.queue(f"UPDATE buckets SET {sums} WHERE name = ?", versions, size, name)
+    sql.queue(f"UPDATE buckets SET {sums} WHERE name = ?", versions, size, name)
 
 
 def _parse(sql: Sql, row: Row) -> Bucket:

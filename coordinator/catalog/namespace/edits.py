@@ -52,6 +52,7 @@ def put(
         condition(current.record if current else None)
     # What completes an upload was charged part by part.
     if bucket.settings.quota_bytes is not None and not record.upload:
+        tx.require_whole_catalog()
         room = quotas.room_for_object(tx.sql, bucket.name, record.key)
         quotas.require_room(bucket.name, record.size, room)
     if record.lock or bucket.settings.lock:
@@ -192,7 +193,7 @@ def _as_latest(tx: Transaction, bucket: Bucket, record: R) -> R:
         record = replace(record, date_ns=int(now.date * 1e9))
     if not bucket.settings.versioning:
         return record
-    order = tx.sequence + 1  # That of the version's first record, which follows at once.
+    order = tx.following_sequence  # That of the version's first record, which follows at once.
     version = new_version_id(order) if bucket.settings.versioning == "Enabled" else NULL_VERSION
     # The time of the commit, so that times follow the order of the versions.
     return replace(record, version=version, order=order, modified_ns=tx.moment.wall_ns)

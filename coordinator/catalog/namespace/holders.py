@@ -111,6 +111,7 @@ def _release(tx: Transaction, segment_id: bytes, old: Stored) -> None:
     segment = segments.get(tx.sql, segment_id)
     if segment is None:
         return
+    tx.require_whole_catalog()
     query = "DELETE FROM holders WHERE segment = ? AND bucket = ? AND record = ?"
     was_listed = tx.sql.run(query, segment_id, old.record.bucket, old.record_id)
     other = next(record_ids(tx.sql, segment), None)

@@ -8,6 +8,7 @@ from coordinator.catalog.storage import members, segments
 from coordinator.catalog.storage.segments import Segment
 from coordinator.catalog.transactions import checksums
 from coordinator.catalog.transactions.database import Row, Sql
+from coordinator.catalog.transactions.keyed import KeyedSql
 from coordinator.catalog.transactions.transaction import Transaction
 from coordinator.errors import CatalogDamagedError, NoSuchKeyError, UnavailableError
 from raidpoly.shards.names import writer_of
@@ -21,6 +22,12 @@ _FIND = (
 )
 _RECORDS = "FROM segments WHERE listed_in = 'objects' AND"
 _FIND_RECORD = f"SELECT id, NULL, NULL {_RECORDS} bucket = ? AND key = ?"
+_FIND_BY_BOTH = f"{_FIND} UNION ALL {_FIND_RECORD}"
+_FIND_EACH = (
+    "SELECT number, found.* FROM unnest(?::text[], ?::bytea[]) WITH ORDINALITY "
+    "AS wanted (its_bucket, its_key, number), LATERAL ({}) AS found"
+).format(_FIND_BY_BOTH.replace("bucket = ?", "bucket = its_bucket").replace("?", "its_key"))
+_MAX_FORESEEN_EXTENTS = 16
 _IN_RANGE = "bucket = ? AND key >= ? AND key < ? ORDER BY key LIMIT ?"
 
 
@@ -40,14 +47,26 @@ class Entry(NamedTuple):
 
 def find(sql: Sql, bucket: str, key: str) -> Stored | None:
     place = bucket, key.encode()
-    if sql.verifies_pages:
-        rows = sql.all(_FIND, *place)
-    else:
-        rows = sql.all(f"{_FIND} UNION ALL {_FIND_RECORD}", *place, *place)
+    rows = sql.all(_FIND, *place) if sql.verifies_pages else sql.all(_FIND_BY_BOTH, *place, *place)
     if not rows:
         return None
     record_id, digest, content = next((row for row in rows if row[2]), rows[0])
     return Stored(record_id, verified_record(bucket, key, digest, content))
+
+
+def foresee(sql: KeyedSql, names: Iterable[tuple[str, str]]) -> None:
+    """Read in two round trips what replacing these keys' objects will ask for."""
+    places = [(bucket, key.encode()) for bucket, key in set(names)]
+    found: list[list[Row]] = [[] for _ in places]
+    for row in sql.ahead(_FIND_EACH, *map(list, zip(*places, strict=True))):
+        found[row[0] - 1].append(row[1:])
+    ids = []
+    for (bucket, key), rows in zip(places, found, strict=True):
+        sql.foresee("objects", _FIND_BY_BOTH, (bucket, key) * 2, rows)
+        if rows and (stored := find(sql, bucket, key.decode())):
+            extents = stored.record.extents[:_MAX_FORESEEN_EXTENTS]
+            ids += [stored.record_id, *(extent.segment for extent in extents)]
+    segments.foresee(sql, ids)
 
 
 def verified_record(

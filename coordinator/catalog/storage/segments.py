@@ -8,6 +8,7 @@ from blake3 import blake3
 from coordinator.catalog.storage import garbage
 from coordinator.catalog.transactions import checksums
 from coordinator.catalog.transactions.database import Row, Sql
+from coordinator.catalog.transactions.keyed import KeyedSql
 from coordinator.catalog.transactions.transaction import Transaction
 from coordinator.errors import CatalogDamagedError
 from coordinator.topology.layout import Layout, LayoutCount, parse_layout
@@ -25,6 +26,7 @@ _LISTED_IN: dict[type, str] = {
 # Where the digest is that of a ciphertext, the plain record follows this byte, which msgpack never
 # uses, and a checksum that ties it to the digest.
 _ENCRYPTED, _PREFIX_BYTES = b"\xc1", 17
+_GET = f"{_SELECT} WHERE id = ?"
 _RETIRE = f"DELETE FROM segments WHERE id = ? AND holders = 0 {checksums.returning('segments')}"
 
 
@@ -54,8 +56,14 @@ def shards_of(segment: bytes, layout: Layout) -> list[tuple[bytes, str]]:
 
 
 def get(sql: Sql, segment: bytes) -> Segment | None:
-    row = sql.one(f"{_SELECT} WHERE id = ?", segment)
+    row = sql.one(_GET, segment)
     return _parse(row) if row else None
+
+
+def foresee(sql: KeyedSql, ids: list[bytes]) -> None:
+    """Read them in one round trip, in PostgreSQL's words."""
+    for row in sql.ahead(f"{_SELECT} WHERE id = ANY(?)", ids) if ids else []:
+        sql.foresee("segments", _GET, row[:1], [row])
 
 
 def page(sql: Sql, after: bytes, limit: int) -> list[Segment]:
@@ -145,7 +153,7 @@ def retire(tx: Transaction, ids: Iterable[bytes], *, revives: bool = True) -> li
     """
     passed_over = []
     for segment in ids:
-        row = tx.sql.one(_RETIRE, segment)
+        row = _remove_unless_held(tx, segment)
         if row is None:
             passed_over.append(segment)
             continue
@@ -156,6 +164,16 @@ def retire(tx: Transaction, ids: Iterable[bytes], *, revives: bool = True) -> li
         if not layout.record:
             tx.sql.queue("DELETE FROM losses WHERE segment = ?", segment)
     return passed_over
+
+
+def _remove_unless_held(tx: Transaction, segment: bytes) -> Row | None:
+    if not tx.keyed:
+        return tx.sql.one(_RETIRE, segment)
+    row = tx.sql.one(_GET, segment)  # Foreseen, so neither statement costs a round trip.
+    if row is None or _parse(row).holders:
+        return None
+    tx.sql.queue("DELETE FROM segments WHERE id = ?", segment)
+    return row
 
 
 def list_in(tx: Transaction, record: bytes, table: str) -> None:
@@ -210,17 +228,21 @@ def _owe(tx: Transaction, segment: Segment, indices: Iterable[int]) -> None:
 
 
 def _count(tx: Transaction, layout: Layout, size: int, sign: int) -> None:
-    tx.sql.queue(
+    tx.add_to_sums(_add_to_layout, layout, sign, sign * payload_bytes(layout.profile, size))
+
+
+def _add_to_layout(sql: Sql, layout: Layout, segments: int, shard_bytes: int) -> None:
+    sql.queue(
         "INSERT INTO layouts VALUES (?, ?, ?, ?) ON CONFLICT (layout) DO UPDATE SET "
         "segments = layouts.segments + excluded.segments, "
         "shard_bytes = layouts.shard_bytes + excluded.shard_bytes",
         layout.key,
-        sign,
-        sign * payload_bytes(layout.profile, size),
+        segments,
+        shard_bytes,
         len(layout.owed),
     )
-    if sign < 0:
-        tx.sql.queue("DELETE FROM layouts WHERE layout = ? AND segments = 0", layout.key)
+    if segments <= 0:
+        sql.queue("DELETE FROM layouts WHERE layout = ? AND segments = 0", layout.key)
 
 
 def _row(segment: Segment, layout: Layout, root: bytes) -> Row:

@@ -1,13 +1,15 @@
 """What the catalog needs of a database."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any, Protocol, TypeVar
+from typing import Any, Protocol, TypeVar, runtime_checkable
 
 T = TypeVar("T")
 Row = tuple[Any, ...]
 
 BATCH_ROWS = 1000
+# How many transactions may run at once, each on keys of its own.
+LANES = 64
 
 
 class Sql(Protocol):
@@ -81,3 +83,16 @@ class Database(Protocol):
         """
 
     async def close(self) -> None: ...
+
+
+@runtime_checkable
+class LocksKeys(Protocol):
+    """A database in which several coordinators can write at once."""
+
+    async def transact_on(
+        self, keys: Collection[bytes], change: Callable[[Sql, int | None], T]
+    ) -> T:
+        """Like `transact`, but others may meanwhile do the same on other keys.
+
+        `change` is given a lane that none of them has, or None if all are taken.
+        """

@@ -4,7 +4,8 @@ import secrets
 import threading
 
 from coordinator.catalog.transactions.clock import Moment
-from coordinator.catalog.transactions.database import Sql
+from coordinator.catalog.transactions.database import LANES, Sql
+from coordinator.catalog.transactions.keyed import AddToSums, KeyedSql, NeedsWholeCatalogError
 from coordinator.catalog.transactions.keyring import KeyOpener, Keyring, KeyState
 from coordinator.catalog.transactions.trust import Distrust
 from coordinator.errors import CatalogDamagedError, UnavailableError
@@ -66,6 +67,9 @@ class Transaction:
         self.sequence = sequence
         """The highest sequence given out so far."""
         self.sequence_before = sequence
+        self.keyed: KeyedSql | None = None
+        """The same as `sql`, if only some keys are locked."""
+        self._lane, self._lanes = 0, 1
         self.distrust = distrust
         self.moment = moment
         self.now = moment.running
@@ -86,6 +90,28 @@ class Transaction:
         self.sql.run("UPDATE cluster SET encryption = ?", stored)
         self.keyring = self._keys.open(stored)
 
+    def confine_to_keys(self, lane: int) -> KeyedSql:
+        """Transactions that run at once take their sequences from different lanes."""
+        self.sql = self.keyed = KeyedSql(self.sql)
+        self._lane, self._lanes = lane, LANES
+        return self.keyed
+
+    def require_whole_catalog(self) -> None:
+        """Before reading a sum, or changing a row that several keys share."""
+        if self.keyed:
+            raise NeedsWholeCatalogError
+
+    def add_to_sums(self, add: AddToSums, subject: object, count: int, size: int) -> None:
+        if self.keyed:
+            self.keyed.add_later(add, subject, count, size)
+        else:
+            add(self.sql, subject, count, size)
+
+    @property
+    def following_sequence(self) -> int:
+        """Higher than that of every change that was committed before this one took its locks."""
+        return self.sequence + 1 + (self._lane - self.sequence - 1) % self._lanes
+
     def require_trust(self) -> None:
         if self.distrust:
             raise UnavailableError(self.distrust.message)
@@ -93,5 +119,5 @@ class Transaction:
     def next_sequence(self) -> int:
         """Every change that is acknowledged takes one, so that its loss can be noticed."""
         self.require_trust()
-        self.sequence += 1
+        self.sequence = self.following_sequence
         return self.sequence

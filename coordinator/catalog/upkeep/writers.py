@@ -29,6 +29,11 @@ POLL_SECONDS = 0.2
 # How long the lease of a coordinator that was killed is waited for.
 PATIENCE_SECONDS = 60.0
 
+_ADVANCE_BESIDE_OTHERS = (
+    "UPDATE cluster SET sequence = greatest(sequence, ?), running = greatest(running, ?), "
+    "date = greatest(date, ?)"
+)
+
 
 class WriterState(StrEnum):
     OPEN = "open"
@@ -67,10 +72,16 @@ def begin(
     )
 
 
-def end(tx: Transaction, lease_seconds: float) -> None:
-    query = "UPDATE cluster SET sequence = ?, running = ?, date = ?"
-    tx.sql.queue(query, tx.sequence, tx.moment.running, tx.moment.date)
-    tx.sql.queue(
+def end(sql: Sql, tx: Transaction, lease_seconds: float) -> None:
+    progress = tx.sequence, tx.moment.running, tx.moment.date
+    if tx.keyed:
+        tx.keyed.send_writes()
+        # Only from here to the commit, which travels along, do such transactions take turns.
+        sql.queue(_ADVANCE_BESIDE_OTHERS, *progress)
+        tx.keyed.send_sums()
+    else:
+        sql.queue("UPDATE cluster SET sequence = ?, running = ?, date = ?", *progress)
+    sql.queue(
         "UPDATE writers SET expires = ?, last_sequence = ?, settled_records = ? WHERE id = ?",
         tx.now + lease_seconds,
         tx.sequence,

@@ -1,0 +1,76 @@
+"""On PostgreSQL, coordinators write different keys at the same time."""
+
+import asyncio
+import threading
+
+import pytest
+
+from coordinator.catalog.catalog import Catalog
+from coordinator.catalog.engines.postgres import PostgresDatabase
+from coordinator.catalog.storage import garbage
+from coordinator.errors import RefusedError
+from tests.rig import until
+
+WAITING = "SELECT 1 FROM pg_locks WHERE NOT granted"
+
+
+@pytest.fixture
+async def catalogs(postgres_url):
+    opened = [await Catalog.open(PostgresDatabase(postgres_url), "cluster", 15) for _ in range(2)]
+    yield opened
+    await asyncio.gather(*(catalog.close() for catalog in opened))
+
+
+def draw(tx):
+    return tx.next_sequence()
+
+
+@pytest.mark.parametrize("rival", [("bucket", "held"), None], ids=["that key", "anything"])
+async def test_other_keys_pass_a_write_and_what_conflicts_follows_it(catalogs, postgres, rival):
+    first, second = catalogs
+    holding, resume = threading.Event(), threading.Event()
+
+    def hold(tx):
+        holding.set()
+        resume.wait(30)
+        return [draw(tx) for _ in range(5)]
+
+    held = first.write_key(("bucket", "held"), hold)
+    await until(holding.is_set)
+    passed = [await second.write_key(("bucket", "other"), draw) for _ in range(3)]
+    following = second.write_key(rival, draw)
+    await until(lambda: postgres.query(WAITING))
+    resume.set()
+    earlier = await held + passed
+    assert len(set(earlier)) == len(earlier)
+    assert await following > max(earlier)
+
+
+async def test_a_change_that_is_refused_or_reaches_further_leaves_the_others_whole(catalogs):
+    runs = []
+
+    def change(name, *, reads=False, refuses=False, reaches=False):
+        def run(tx):
+            runs.append((name, bool(tx.keyed)))
+            garbage.add(tx, [(name.encode() * 20, "disk")])
+            if reads:
+                assert tx.sql.one("SELECT 1 FROM garbage WHERE name = ?", name.encode() * 20)
+            if reaches:
+                tx.sql.queue("UPDATE disks SET sweeps_owed = 1")
+            if refuses:
+                raise RefusedError(name)
+
+        return catalogs[0].write_key(("bucket", name), run)
+
+    outcomes = await asyncio.gather(
+        change("a"),
+        change("b", refuses=True),
+        change("c", reads=True, refuses=True),
+        change("d", reads=True, reaches=True),
+        change("e", reads=True),
+        return_exceptions=True,
+    )
+    assert [str(outcome) for outcome in outcomes if outcome] == ["b", "c"]
+    assert runs == [*((name, True) for name in "abcde"), ("d", False)]
+    names = await catalogs[1].read(lambda sql: sql.all("SELECT name FROM garbage ORDER BY name"))
+    assert [name[:1] for (name,) in names] == [b"a", b"d", b"e"]
