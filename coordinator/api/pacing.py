@@ -43,8 +43,11 @@ async def receive(request: web.BaseRequest, patience_seconds: float) -> AsyncIte
     while not content.at_eof():
         began = time.monotonic()
         try:
-            async with asyncio.timeout(left_seconds):
-                chunk, _ = await content.readchunk()
+            if content.is_eof():  # The rest has arrived.
+                chunk = content.read_nowait()
+            else:
+                async with asyncio.timeout(left_seconds):
+                    chunk, _ = await content.readchunk()
         except TimeoutError:
             raise SlowClientError from None
         except Exception:  # aiohttp does not say what it raises for a body that is cut or garbled.
@@ -66,27 +69,34 @@ async def gather(chunks: AsyncIterable[Buffer], announced: int | None, limit_byt
     return bytes(body)
 
 
+class _StallWatch:
+    """Its first check runs only if the write has to wait."""
+
+    def __init__(self, request: web.BaseRequest, patience_seconds: float) -> None:
+        self.has_stalled = False
+        self._request = request
+        self._patience_seconds = patience_seconds
+        self.next_check = asyncio.get_running_loop().call_soon(self._check, math.inf)
+
+    def _check(self, queued_before: float) -> None:
+        if transport := self._request.transport:
+            queued, seconds = transport.get_write_buffer_size(), self._patience_seconds
+            if queued_before - queued < seconds * MIN_BYTES_PER_SECOND:
+                self.has_stalled = True
+                transport.abort()
+            else:
+                loop = asyncio.get_running_loop()
+                self.next_check = loop.call_later(seconds, self._check, queued)
+
+
 async def send(
     request: web.BaseRequest, response: web.StreamResponse, chunk: Buffer, patience_seconds: float
 ) -> None:
     """Write, and wait until the client has taken most of it. Raises ConnectionError."""
-    loop, has_stalled = asyncio.get_running_loop(), False
-    next_check: asyncio.Handle
-
-    def check(queued_before: float) -> None:
-        nonlocal next_check, has_stalled
-        if transport := request.transport:
-            queued = transport.get_write_buffer_size()
-            if queued_before - queued < patience_seconds * MIN_BYTES_PER_SECOND:
-                has_stalled = True
-                transport.abort()
-            else:
-                next_check = loop.call_later(patience_seconds, check, queued)
-
-    next_check = loop.call_soon(check, math.inf)  # This runs only if the write has to wait.
+    watch = _StallWatch(request, patience_seconds)
     try:
         await response.write(chunk)
     finally:
-        next_check.cancel()
-    if has_stalled:
+        watch.next_check.cancel()
+    if watch.has_stalled:
         raise ConnectionAbortedError("the client stopped reading")

@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import AsyncIterable, AsyncIterator
+from functools import partial
 
 from blake3 import blake3
 
@@ -92,7 +93,7 @@ class Content:
             needed=profile.write_quorum,
             absent=absent,
             observe=observe,
-            encrypt=key.stream(segment).update if key else None,
+            encrypt=partial(key.crypt, segment) if key else None,
         ) as writer:
             await writer.add(first)
             del first

@@ -3,7 +3,7 @@
 import contextlib
 import logging
 import time
-from collections.abc import AsyncGenerator, AsyncIterable, AsyncIterator, Callable, Sequence
+from collections.abc import AsyncIterable, AsyncIterator, Callable, Sequence
 from typing import NamedTuple
 
 from msgspec.structs import replace
@@ -23,7 +23,7 @@ from coordinator.catalog.upkeep import losses
 from coordinator.errors import CatalogUnavailableError, RefusedError
 from coordinator.objects.content import Content
 from coordinator.objects.key_keeper import KeyKeeper
-from coordinator.objects.reading import ChooseRange, Readers, select
+from coordinator.objects.reading import ChooseRange, OpenObject, Readers
 from coordinator.objects.recorder import Recorder
 from coordinator.pool.pool import Pool
 from coordinator.pool.segment_writer import Observer
@@ -45,14 +45,6 @@ class Source(NamedTuple):
     key: str
     version: str | None = None
     """None for the current one."""
-
-
-class OpenObject(NamedTuple):
-    record: ObjectRecord
-    start: int
-    end: int
-    chunks: AsyncGenerator[Buffer, None]
-    """Verified bytes. Raises UnreadableError, possibly after some have been given."""
 
 
 class Store:
@@ -315,20 +307,10 @@ class Store:
     async def head(self, bucket: str, key: str, version: str | None = None) -> ObjectRecord:
         return (await self.catalog.read(versions.get, bucket, key, version)).record
 
-    @contextlib.asynccontextmanager
-    async def open(
+    def open(
         self, bucket: str, key: str, choose: ChooseRange | None = None, version: str | None = None
-    ) -> AsyncIterator[OpenObject]:
-        """The object as it is now. An overwrite or a delete does not disturb the read."""
-        record, start, end, pieces = await self.catalog.read(select, bucket, key, choose, version)
-        chunks = self.readers.stream(pieces)
-        self._count_transfer(+1)
-        try:
-            with self.readers.holding(pieces):
-                yield OpenObject(record, start, end, chunks)
-        finally:
-            self._count_transfer(-1)
-            await chunks.aclose()
+    ) -> OpenObject:
+        return OpenObject(self.readers, self._count_transfer, bucket, key, choose, version)
 
     def _count_transfer(self, change: int) -> None:
         self.transfers += 1

@@ -16,13 +16,15 @@ MIN_PATIENCE_SECONDS = 0.025
 MAX_PATIENCE_SECONDS = 2.0
 
 ReportDamage = Callable[[bytes, str], None]
-"""Takes a shard's name and disk."""
+"""Takes the name and disk of a shard that was not known to be damaged."""
 
 
 class RemoteShards:
+    __slots__ = ("_layout", "_links", "_pool", "_problems", "_report", "_segment")
+
     def __init__(self, pool: Pool, segment: Segment, report: ReportDamage) -> None:
         self._pool = pool
-        self._segment = segment.id
+        self._segment = segment.seal.id
         self._layout = segment.layout
         self._report = report
         self._links: dict[int, DiskLink] = {
@@ -107,8 +109,9 @@ class RemoteShards:
 
     def damaged(self, index: int, problem: str = "the shard is damaged") -> None:
         self._problems[index] = problem
-        name = shard_name(self._segment, self._layout.profile, index)
-        self._report(name, self._links[index].id)
+        if index not in self._layout.owed:
+            name = shard_name(self._segment, self._layout.profile, index)
+            self._report(name, self._links[index].id)
 
     def describe(self, index: int) -> str:
         link = self._links.get(index)

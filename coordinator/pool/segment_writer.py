@@ -22,7 +22,7 @@ from raidpoly.shards.profile import Profile
 INLINE_BYTES = 64 << 10
 
 Observer = Callable[[Buffer], object]
-"""Sees each stripe's content in order, perhaps on another thread."""
+"""Sees each stripe's content in order, perhaps on another thread and beside its encoding."""
 
 
 class _Stream:
@@ -78,7 +78,7 @@ class SegmentWriter:
         needed: int,
         absent: Sequence[str] = (),
         observe: Observer | None = None,
-        encrypt: Callable[[Buffer], bytes] | None = None,
+        encrypt: Callable[[int, Sequence[Buffer]], Buffer] | None = None,
     ) -> None:
         self.encoder = SegmentEncoder(segment, profile)
         self._targets = dict(targets)
@@ -86,6 +86,7 @@ class SegmentWriter:
         self._absent = list(absent)
         self._observe = observe
         self._encrypt = encrypt
+        self._observing: asyncio.Future[object] | None = None
         self._streams: dict[int, _Stream] = {}
         self._small: Sequence[Buffer] = ()
         self._require_enough()
@@ -99,10 +100,17 @@ class SegmentWriter:
 
     async def add(self, stripe: Buffer) -> None:
         is_first = not self.encoder.size
+        if self._observing:
+            await self._observing
         if len(stripe) <= INLINE_BYTES:
+            if self._observe:
+                self._observe(stripe)
             blocks = self._encode(stripe)
         else:
-            blocks = await asyncio.get_running_loop().run_in_executor(None, self._encode, stripe)
+            loop = asyncio.get_running_loop()
+            if self._observe:  # MD5 takes longer than all the rest, which goes on meanwhile.
+                self._observing = loop.run_in_executor(None, self._observe, stripe)
+            blocks = await loop.run_in_executor(None, self._encode, stripe)
         if is_first:
             if len(stripe) < stripe_bytes(self.encoder.profile) and len(blocks[0]) <= SMALL_BYTES:
                 self._small = blocks
@@ -128,12 +136,14 @@ class SegmentWriter:
         else:
             await self._step({i: stream.finish(footers[i]) for i, stream in self._streams.items()})
             self._streams.clear()
+        if self._observing:
+            await self._observing
         return set(self._targets)
 
     def _encode(self, stripe: Buffer) -> Sequence[Buffer]:
-        if self._observe:
-            self._observe(stripe)
-        return self.encoder.add(self._encrypt(stripe) if self._encrypt else stripe)
+        if self._encrypt:
+            stripe = self._encrypt(self.encoder.size, [stripe])
+        return self.encoder.add(stripe)
 
     async def _open(self, index: int) -> None:
         link = self._targets[index]

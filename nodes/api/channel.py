@@ -15,10 +15,16 @@ import struct
 import threading
 import time
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+
+from msgspec import Struct
 
 from nodes.disk import abandoned_writes
-from raidpoly.protocol.http_parsing import MAX_HEAD_BYTES, MalformedHttpError, RequestParser
+from raidpoly.protocol.http_parsing import (
+    END_OF_HEAD,
+    MAX_HEAD_BYTES,
+    MalformedHttpError,
+    RequestParser,
+)
 from raidpoly.protocol.messages import MAX_MESSAGE_BYTES
 
 MAX_CHANNELS = 4096
@@ -32,7 +38,7 @@ class BrokenChannelError(Exception):
     """The connection ended, stalled or made no sense. Nothing more can be said on it."""
 
 
-class Request(NamedTuple):
+class Request(Struct, frozen=True):
     method: str
     path: str
     authorization: str
@@ -120,6 +126,12 @@ class Channel:
         self._socket.close()
 
     def _head(self) -> bytes:
+        try:
+            end = self._reader.peek(1).find(END_OF_HEAD, 0, _LINE_BYTES)
+        except OSError:
+            raise BrokenChannelError from None
+        if end > 0:  # It has come in one piece, as it nearly always does.
+            return self._reader.read(end + len(END_OF_HEAD))
         head = b""
         while not (line := self._line()).isspace():
             head += line

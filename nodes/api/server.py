@@ -133,8 +133,8 @@ class Node:
     def _answer(self, channel: Channel, request: Request) -> None:
         """The calls on a disk. This runs on the channel's thread."""
         try:
-            method, path, authorization, body = request
-            self.signer.verify(authorization, method, path, body or b"")
+            body = request.body or b""
+            self.signer.verify(request.authorization, request.method, request.path, body)
             self.requests += 1
             self._call_disk(channel, request)
         except (RaidpolyError, OSError) as error:
@@ -144,7 +144,7 @@ class Node:
                 raise BrokenChannelError from None
 
     def _call_disk(self, channel: Channel, request: Request) -> None:
-        method, path, _, body = request
+        method, path, body = request.method, request.path, request.body
         if method == "POST" and body is not None:
             match = _DISK_ROUTE.fullmatch(path)
             if not match or match[2] not in self._disk_calls:

@@ -157,8 +157,7 @@ class Disk:
 
     def space(self) -> tuple[int, int]:
         """Total bytes, and those that shards may take."""
-        total, free = self._space.measure()
-        return total, 0 if self._space.lacks_inodes() else max(0, free - RESERVE_BYTES)
+        return self._space.for_shards()
 
     def write_small(self, shards: list[tuple[bytes, bytes]], marks: list[Mark]) -> None:
         self._require_writable()

@@ -367,9 +367,10 @@ class ShardLog:
                     self._index.add(entry)
                     known[entry.name] = entry
         self._unerased.update(losers)
-        # The shard is stored whatever becomes of its older entry. A delete will insist.
-        with contextlib.suppress(OSError):
-            self._erase_superseded()
+        if self._unerased:
+            # The shard is stored whatever becomes of its older entry. A delete will insist.
+            with contextlib.suppress(OSError):
+                self._erase_superseded()
         with self._index_lock:
             self._index.save_if_due()
 

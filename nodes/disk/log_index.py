@@ -114,7 +114,7 @@ class LogIndex:
 
     def add(self, entry: Entry) -> None:
         self._shards[entry.name] = entry
-        self.edit(entry.file).live += entry.size
+        (self._files.get(entry.file) or self.edit(entry.file)).live += entry.size
 
     def remove(self, entry: Entry) -> None:
         self._shards[entry.name] = None

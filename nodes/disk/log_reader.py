@@ -2,13 +2,15 @@
 
 import errno
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 
 from nodes.disk.uncached import open_uncached, read_uncached
 from raidpoly.shards.log_file import FRAME_BYTES, Entry, Kind, log_file
 
 # Entries that lie this close are fetched from the medium in one read, of up to the second size.
 NEAR_BYTES, RUN_BYTES = 16 << 10, 1 << 20
+
+_SHARD = int(Kind.SHARD)
 
 Payloads = dict[bytes, bytes | OSError]
 
@@ -17,7 +19,7 @@ def read_entries(root: str, entries: Iterable[Entry], *, uncached: bool = False)
     """By name, without those that were erased or whose file has gone."""
     found: Payloads = {}
     descriptors: dict[int, int] = {}
-    pending = list(_runs(entries)) if uncached else [[entry] for entry in entries]
+    pending, read = _runs(entries), read_uncached if uncached else os.pread
     try:
         while pending:
             run = pending.pop()
@@ -27,7 +29,6 @@ def read_entries(root: str, entries: Iterable[Entry], *, uncached: bool = False)
                     descriptor = descriptors[file.id] = (
                         open_uncached(file.path) if uncached else os.open(file.path, os.O_RDONLY)
                     )
-                read = read_uncached if uncached else os.pread
                 content = read(descriptor, run[-1].end - start, start)
             except FileNotFoundError:
                 continue
@@ -38,9 +39,10 @@ def read_entries(root: str, entries: Iterable[Entry], *, uncached: bool = False)
                     found[run[0].name] = error
                 continue
             for entry in run:
-                stored = content[entry.offset - start : entry.end - start]
+                at = entry.offset - start
+                stored = content[at : at + entry.length + 2 * FRAME_BYTES]
                 kind = file.kind_of(entry, stored)
-                if kind == Kind.SHARD:
+                if kind == _SHARD:
                     found[entry.name] = stored[FRAME_BYTES : FRAME_BYTES + entry.length]
                 elif kind is None and len(stored) >= FRAME_BYTES:
                     found[entry.name] = OSError(errno.EBADMSG, "its entry in the log is damaged")
@@ -50,16 +52,14 @@ def read_entries(root: str, entries: Iterable[Entry], *, uncached: bool = False)
     return found
 
 
-def _runs(entries: Iterable[Entry]) -> Iterator[list[Entry]]:
-    run: list[Entry] = []
+def _runs(entries: Iterable[Entry]) -> list[list[Entry]]:
+    runs: list[list[Entry]] = []
+    file = start = end = -1
     for entry in sorted(entries):
-        if run and (
-            entry.file != run[0].file
-            or entry.offset - run[-1].end > NEAR_BYTES
-            or entry.end - run[0].offset > RUN_BYTES
-        ):
-            yield run
-            run = []
-        run.append(entry)
-    if run:
-        yield run
+        offset = entry.offset
+        if entry.file != file or offset - end > NEAR_BYTES or offset - start > RUN_BYTES:
+            runs.append([])
+            file, start = entry.file, offset
+        runs[-1].append(entry)
+        end = offset + entry.length + 2 * FRAME_BYTES
+    return runs

@@ -7,15 +7,25 @@ import os
 import secrets
 import zlib
 from collections.abc import Iterable, Iterator, Sequence
-from typing import NamedTuple
+
+from msgspec import Struct
 
 from raidpoly.filesystem.durability import sync_directory, sync_file
-from raidpoly.shards.log_file import END_BYTES, LOG, NO_NAME, PREAMBLE, Entry, Kind, log_file
+from raidpoly.shards.log_file import (
+    END_BYTES,
+    FRAME_BYTES,
+    LOG,
+    NO_NAME,
+    PREAMBLE,
+    Entry,
+    Kind,
+    log_file,
+)
 
 FILE_BYTES = 16 << 20
 
 
-class NewEntry(NamedTuple):
+class NewEntry(Struct, frozen=True):
     payload: bytes
     name: bytes = NO_NAME
     kind: Kind = Kind.SHARD
@@ -56,15 +66,12 @@ class LogWriter:
         descriptor = self._create() if self._descriptor is None else self._descriptor
         file, offset = log_file(self._root, self.newest_file), self.end
         placed, pieces = [], [PREAMBLE] if is_new else []
-        for payload, name, kind, crc in entries:
-            crc = zlib.crc32(payload) if crc is None else crc
-            entry = Entry(
-                file=file.id, offset=offset, length=len(payload), crc=crc, name=name, kind=kind
-            )
+        for new in entries:
+            length, crc = len(new.payload), zlib.crc32(new.payload) if new.crc is None else new.crc
+            placed.append(entry := Entry(file.id, offset, length, crc, new.name, new.kind))
             head, tail = file.frames(entry)
-            pieces += head, payload, tail
-            placed.append(entry)
-            offset = entry.end
+            pieces += head, new.payload, tail
+            offset += length + 2 * FRAME_BYTES
         pieces.append(file.ending(offset))
         try:
             _write(descriptor, b"".join(pieces), 0 if is_new else self.end)

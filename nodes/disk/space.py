@@ -22,15 +22,21 @@ BALLAST_BYTES = 1 << 20
 class Space:
     def __init__(self, root: Path) -> None:
         self._root = root
+        self._path = str(root)
 
     def measure(self) -> tuple[int, int]:
         """Total and free bytes, the reserve included."""
-        stats = os.statvfs(self._root)
+        stats = os.statvfs(self._path)
         return stats.f_blocks * stats.f_frsize, stats.f_bavail * stats.f_frsize
 
+    def for_shards(self) -> tuple[int, int]:
+        """Total bytes, and those that shards may take."""
+        stats = os.statvfs(self._path)
+        free = 0 if _lacks_inodes(stats) else stats.f_bavail * stats.f_frsize - RESERVE_BYTES
+        return stats.f_blocks * stats.f_frsize, max(0, free)
+
     def lacks_inodes(self) -> bool:
-        stats = os.statvfs(self._root)
-        return stats.f_files > 0 and stats.f_favail < RESERVE_INODES
+        return _lacks_inodes(os.statvfs(self._path))
 
     def for_records(self, work: Callable[[], T]) -> T:
         return self._with_ballast(work, [RECORD_BALLAST])
@@ -56,3 +62,7 @@ class Space:
                 if not is_shortage(error) or not laid:
                     raise
                 laid[0].unlink()
+
+
+def _lacks_inodes(stats: os.statvfs_result) -> bool:
+    return stats.f_files > 0 and stats.f_favail < RESERVE_INODES

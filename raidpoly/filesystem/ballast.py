@@ -38,9 +38,10 @@ class Ballast:
 
     def __init__(self, catalog: str | Path) -> None:
         self._path = Path(f"{catalog}.ballast")
+        self._folder = str(self._path.parent)
 
     def free_bytes(self) -> int:
-        stats = os.statvfs(self._path.parent)
+        stats = os.statvfs(self._folder)
         return stats.f_bavail * stats.f_frsize
 
     def held_bytes(self) -> int:

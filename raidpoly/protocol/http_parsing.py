@@ -4,6 +4,8 @@ httptools would hand over each body as a copy, so it is not asked for any. It re
 checks framing, while callers receive the bytes of a body straight into their own buffers.
 """
 
+import functools
+
 import httptools
 
 from raidpoly.codec import Buffer
@@ -64,7 +66,8 @@ class RequestParser:
         _feed(self._parser, line)
 
 
-def parse_reply(head: Buffer) -> tuple[int, int]:
+@functools.lru_cache(maxsize=128)
+def parse_reply(head: bytes) -> tuple[int, int]:
     """The status, and the length of the body, which our servers always state."""
     fields = _Fields()
     parser = httptools.HttpResponseParser(fields)

@@ -12,6 +12,7 @@ from typing import TypeVar, cast
 from urllib.parse import urlsplit
 
 from raidpoly.codec import Buffer
+from raidpoly.codec.buffers import unfilled
 from raidpoly.errors import FormatError
 from raidpoly.protocol.http_parsing import (
     END_OF_HEAD,
@@ -111,14 +112,14 @@ class Connection(asyncio.BufferedProtocol):
         end = at + len(END_OF_HEAD)
         early = self._filled - end
         try:
-            self._status, length = parse_reply(self._head[:end])
+            self._status, length = parse_reply(bytes(self._head[:end]))
             if self.reply.done() or not early <= length <= self._limit:
                 raise MalformedHttpError
         except MalformedHttpError:
             self._filled = 0
             self.abort("the reply is malformed")
             return
-        self._body = bytearray(length)
+        self._body = unfilled(length)
         self._body[:early] = self._head[end : self._filled]
         self._filled = early
 

@@ -173,7 +173,7 @@ async def _write(survey: Survey, record: ObjectRecord, target: Path, place: str)
 async def _write_extent(survey: Survey, extent: Extent, file: BinaryIO, base: int) -> None:
     def write(offset: int, piece: Buffer) -> None:
         if extent.is_encrypted:
-            piece = survey.reader.require_key().stream(extent.segment, offset).update(piece)
+            piece = survey.reader.require_key().crypt(extent.segment, offset, [piece])
         file.seek(base + offset)
         file.write(piece)
 

@@ -37,6 +37,33 @@ class ShardSource(Protocol):
         """Where a shard is, for an error message."""
 
 
+class _Hedging:
+    """Allows one more read each time that the patience, which doubles, runs out."""
+
+    def __init__(
+        self, patience_seconds: float, pending: dict[asyncio.Future[Buffer], int], most: int
+    ) -> None:
+        self.hedges = 0
+        self.late: set[int] = set()
+        self.loop = asyncio.get_running_loop()
+        self.wakeup: asyncio.Future[None] = self.loop.create_future()
+        self.timer = self.loop.call_later(patience_seconds, self._hedge)
+        self._patience_seconds = patience_seconds
+        self._pending = pending
+        self._most = most
+
+    def wake(self, _: object = None) -> None:
+        if not self.wakeup.done():
+            self.wakeup.set_result(None)
+
+    def _hedge(self) -> None:
+        self.hedges += 1
+        self.late.update(self._pending.values())
+        if self.hedges < self._most:
+            self.timer = self.loop.call_later(self._patience_seconds * 2**self.hedges, self._hedge)
+        self.wake()
+
+
 async def gather(
     source: ShardSource,
     order: Sequence[int],
@@ -49,51 +76,30 @@ async def gather(
     `take` receives each answer and says whether it was wholly good. `lacking` says how many more
     good answers are needed; its argument is whether any shard has failed or been late so far.
     """
-    loop = asyncio.get_running_loop()
     untried = list(reversed(order))
     pending: dict[asyncio.Future[Buffer], int] = {}
-    late: set[int] = set()
-    troubled, hedges = False, 0
-    patience = source.patience_seconds(span[1])
-    wakeup: asyncio.Future[None] = loop.create_future()
-
-    timer: asyncio.TimerHandle
-
-    def wake(_: object = None) -> None:
-        if not wakeup.done():
-            wakeup.set_result(None)
-
-    def hedge() -> None:
-        nonlocal troubled, hedges, timer
-        troubled = True
-        hedges += 1
-        late.update(pending.values())
-        if untried:
-            timer = loop.call_later(patience * 2**hedges, hedge)
-        wake()
-
-    timer = loop.call_later(patience, hedge)
+    troubled, hedging = False, _Hedging(source.patience_seconds(span[1]), pending, len(order))
     try:
-        while needed := lacking(troubled):
-            while untried and len(pending) < needed + hedges:
+        while needed := lacking(troubled or hedging.hedges > 0):
+            while untried and len(pending) < needed + hedging.hedges:
                 index = untried.pop()
                 future = source.read(index, *span)
-                future.add_done_callback(wake)
+                future.add_done_callback(hedging.wake)
                 pending[future] = index
             if not pending:
                 return
-            await wakeup
-            wakeup = loop.create_future()
+            await hedging.wakeup
+            hedging.wakeup = hedging.loop.create_future()
             for future in [future for future in pending if future.done()]:
                 index = pending.pop(future)
                 try:
                     troubled |= not take(index, future.result())
                 except ShardUnavailableError:
                     troubled = True
-        for index in late.intersection(pending.values()):
+        for index in hedging.late.intersection(pending.values()):
             source.outrun(index)
     finally:
-        timer.cancel()
+        hedging.timer.cancel()
         for future in pending:
             if not future.cancel() and not future.cancelled():
                 future.exception()  # Seen, so that asyncio does not log it.

@@ -1,6 +1,7 @@
 """Typed values to msgpack and back. Whatever is unpacked is checked against its type."""
 
-from typing import TypeVar
+import functools
+from typing import Any, TypeVar, cast
 
 import msgpack
 import msgspec
@@ -10,19 +11,20 @@ from raidpoly.errors import FormatError
 
 T = TypeVar("T")
 
-
-def pack(value: object) -> bytes:
-    # msgpack's default buffer is large enough to be slow to allocate.
-    packer = msgpack.Packer(buf_size=1024)
-    packed: bytes = packer.pack(msgspec.to_builtins(value, builtin_types=(bytes,)))
-    return packed
+pack = msgspec.msgpack.Encoder().encode
 
 
 def unpack(data: Buffer, kind: type[T]) -> T:
     try:
-        return msgspec.convert(msgpack.unpackb(data), kind, builtin_types=(bytes,))
-    except (ValueError, TypeError, msgspec.ValidationError, msgpack.UnpackException) as error:
+        value: T = _decoder(cast(Any, kind)).decode(data)
+    except (ValueError, RecursionError, msgspec.MsgspecError) as error:
         raise FormatError(f"malformed msgpack: {str(error)[:200]}") from None
+    return value
+
+
+@functools.cache
+def _decoder(kind: Any) -> msgspec.msgpack.Decoder[Any]:
+    return msgspec.msgpack.Decoder(kind)
 
 
 def packed_length(data: bytes) -> int:

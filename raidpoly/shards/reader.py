@@ -14,12 +14,14 @@ from raidpoly.shards.footer import Footer, block_digest, max_footer_bytes, table
 from raidpoly.shards.geometry import Geometry
 from raidpoly.shards.profile import Profile
 
-WINDOW_BYTES = 8 << 20
+WINDOW_BYTES = 4 << 20
 # With no digest table, each guess at which shards are good costs a pass over the segment.
 MAX_GUESSES = 256
 
 Blocks = dict[int, Buffer]
 """Blocks of one stripe, by shard index."""
+Decrypt = Callable[[int, Sequence[Buffer]], Buffer]
+"""Takes an offset and the verified bytes that begin there."""
 
 
 class UnreadableError(RaidpolyError):
@@ -27,8 +29,15 @@ class UnreadableError(RaidpolyError):
 
 
 class SegmentReader:
+    __slots__ = ("_decrypt", "_source", "geometry", "profile", "seal", "table")
+
     def __init__(
-        self, seal: Seal, profile: Profile, source: ShardSource, table: bytes | None = None
+        self,
+        seal: Seal,
+        profile: Profile,
+        source: ShardSource,
+        table: bytes | None = None,
+        decrypt: Decrypt | None = None,
     ) -> None:
         self.seal = seal
         self.profile = profile
@@ -36,16 +45,27 @@ class SegmentReader:
         self.table = table
         """The verified digest table, once known."""
         self._source = source
-        self._codec = codec_for(profile)
+        self._decrypt = decrypt
+
+    async def read_at_once(self, start: int, end: int) -> list[Buffer]:
+        """The content's bytes [start, end), all of which are then in memory."""
+        size, stripe_bytes = self.seal.size, self.geometry.stripe_bytes
+        is_small = size <= stripe_bytes and (2 * (end - start) > size or start == end)
+        if is_small and (content := await self._read_by_content_digest()) is not None:
+            return self._opened(start, [content[start:end]])
+        if self.table is None:
+            await self.load_table()
+        stripes = range(start // stripe_bytes, -(-end // stripe_bytes))
+        return await self._read_window(stripes, start, end)
 
     async def read(
         self, start: int, end: int, window_bytes: Callable[[], int] = lambda: WINDOW_BYTES
     ) -> AsyncGenerator[Buffer, None]:
         """The content's bytes [start, end). One window is fetched while the last is consumed."""
         geometry = self.geometry
-        is_small = geometry.stripes == 1 and (2 * (end - start) > geometry.size or start == end)
-        if is_small and (content := await self._read_by_content_digest()) is not None:
-            yield content[start:end]
+        if geometry.stripes == 1:
+            for piece in await self.read_at_once(start, end):
+                yield piece
             return
         await self.load_table()
         stop = -(-end // geometry.stripe_bytes)
@@ -98,12 +118,12 @@ class SegmentReader:
         k, size, length = self.profile.k, self.seal.size, self.geometry.payload_bytes
         chosen = self._source.order()[:k]
         blocks = await self._source.read_promptly(chosen, length)
-        if len(blocks) < k or any(len(block) != length for block in blocks.values()):
+        if len(blocks) < k or set(map(len, blocks.values())) != {length}:
             return None
         if max(chosen) < k:
-            content = b"".join([blocks[index] for index in range(k)])[:size]
+            content = b"".join(map(blocks.__getitem__, range(k)))[:size]
         else:
-            content = self._codec.decode(self._spread(blocks), size)
+            content = codec_for(self.profile).decode(self._spread(blocks), size)
         return content if blake3(content).digest() == self.seal.digest else None
 
     async def _fetch_unverified(self, stripe: int, order: Sequence[int]) -> Blocks:
@@ -140,7 +160,7 @@ class SegmentReader:
 
         The first guess is Berlekamp–Welch over all shards; the others each trust k of them.
         """
-        order = self._source.order()
+        order, codec = self._source.order(), codec_for(self.profile)
         answered = await self._fetch_unverified(0, order)
         if len(answered) < self.profile.k:
             raise self._unreadable(answered, 0, self.seal.size)
@@ -150,9 +170,9 @@ class SegmentReader:
             try:
                 for stripe in range(self.geometry.stripes):
                     blocks = await self._fetch_unverified(stripe, guess)
-                    corrected = await asyncio.to_thread(self._codec.correct, self._spread(blocks))
+                    corrected = await asyncio.to_thread(codec.correct, self._spread(blocks))
                     length = self.geometry.content_length(stripe)
-                    encoder.add(self._codec.decode(corrected.shards, length))
+                    encoder.add(codec.decode(corrected.shards, length))
             except DecodeError:
                 continue
             if encoder.seal().digest == self.seal.digest:
@@ -160,31 +180,67 @@ class SegmentReader:
         raise self._unreadable({}, 0, self.seal.size)
 
     async def _read_window(self, stripes: range, start: int, end: int) -> list[Buffer]:
-        """What is rebuilt is checked, so the blocks it is rebuilt from need be only if it fails."""
-        try:
-            return await self._assemble(stripes, start, end, check_all=False)
-        except UnreadableError:
-            return await self._assemble(stripes, start, end, check_all=True)
-
-    async def _assemble(
-        self, stripes: range, start: int, end: int, *, check_all: bool
-    ) -> list[Buffer]:
-        geometry, k, span = self.geometry, self.profile.k, self.geometry.span(stripes)
+        """Fetch as few shards as will do, and look at single blocks only if the result is wrong."""
+        k, span = self.profile.k, self.geometry.span(stripes)
         wanted = self._blocks_covering(stripes, start, end)
         order = self._source.order()
-        direct = set(wanted).issubset(order[:k])
-        if direct:
+        if direct := set(wanted).issubset(order[:k]):
             order = [*wanted, *(index for index in order if index not in wanted)]
+        fetched: dict[int, Buffer] = {}
+        whole: dict[int, memoryview] = {}
+
+        def take(index: int, data: Buffer) -> bool:
+            fetched[index] = data
+            if len(data) == span[1]:
+                whole[index] = memoryview(data)
+            return index in whole
+
+        def lacking(troubled: bool) -> int:
+            absent = sum(index not in whole for index in wanted)
+            return absent and (absent if direct and not troubled else max(0, k - len(whole)))
+
+        await gather(self._source, order, span, take, lacking)
+        pieces = None
+        if len(whole) == len(fetched) and not lacking(True):
+            pieces = self._if_sound(stripes, whole, start, end)
+        if pieces is None:
+            untried = [index for index in order if index not in fetched]
+            pieces = await self._read_around_damage(stripes, fetched, untried, start, end)
+        return pieces
+
+    def _if_sound(
+        self, stripes: range, fetched: dict[int, memoryview], start: int, end: int
+    ) -> list[Buffer] | None:
+        """What is rebuilt is checked, so the blocks it is rebuilt from need be only if it fails."""
+        wanted, step = self._blocks_covering(stripes, start, end), self.geometry.block_bytes
+        absent = [index for index in wanted if index not in fetched]
+        pieces: list[Buffer] = []
+        for number, stripe in enumerate(stripes):
+            at = number * step
+            blocks: Blocks = {index: data[at : at + step] for index, data in fetched.items()}
+            if absent:
+                rebuilt = codec_for(self.profile).rebuild(self._spread(blocks), absent)
+                blocks = {index: block for index, block in enumerate(rebuilt) if block is not None}
+            for index in wanted:
+                if not self._matches(index, stripe, blocks[index]):
+                    return None
+            pieces += self._cut(stripe, blocks, wanted, start, end)
+        return pieces
+
+    async def _read_around_damage(
+        self, stripes: range, fetched: Blocks, untried: list[int], start: int, end: int
+    ) -> list[Buffer]:
+        geometry, span = self.geometry, self.geometry.span(stripes)
+        wanted = self._blocks_covering(stripes, start, end)
         good: dict[int, Blocks] = {stripe: {} for stripe in stripes}
         bad: dict[int, Blocks] = {stripe: {} for stripe in stripes}
 
         def take(index: int, data: Buffer) -> bool:
             view, whole = memoryview(data), True
-            is_input = not check_all and index not in wanted and len(view) == span[1]
             for stripe in stripes:
                 at = (stripe - stripes.start) * geometry.block_bytes
                 block = view[at : at + geometry.block_bytes]
-                if is_input or self._matches(index, stripe, block):
+                if self._matches(index, stripe, block):
                     good[stripe][index] = block
                     continue
                 whole = False
@@ -194,26 +250,35 @@ class SegmentReader:
                 self._source.damaged(index)
             return whole
 
-        def lacking(troubled: bool) -> int:
-            most = 0
-            for blocks in good.values():
-                absent = sum(index not in blocks for index in wanted)
-                if absent:
-                    most = max(most, absent if direct and not troubled else k - len(blocks))
-            return most
+        def lacking(_: bool) -> int:
+            short = (b for b in good.values() if any(index not in b for index in wanted))
+            return max([0, *(self.profile.k - len(blocks) for blocks in short)])
 
-        await gather(self._source, order, span, take, lacking)
+        for answer in fetched.items():
+            take(*answer)
+        await gather(self._source, untried, span, take, lacking)
         pieces: list[Buffer] = []
         for stripe in stripes:
             blocks = good[stripe]
             if any(index not in blocks for index in wanted):
                 blocks = await self._recover(stripe, blocks, bad[stripe], wanted)
-            length = geometry.block_length(stripe)
-            for index in wanted:
-                at = stripe * geometry.stripe_bytes + index * length
-                if at < end and at + length > start:
-                    pieces.append(memoryview(blocks[index])[max(start - at, 0) : end - at])
+            pieces += self._cut(stripe, blocks, wanted, start, end)
         return pieces
+
+    def _cut(
+        self, stripe: int, blocks: Blocks, wanted: range, start: int, end: int
+    ) -> list[Buffer]:
+        """What a stripe's verified blocks hold of the bytes [start, end)."""
+        base, length = stripe * self.geometry.stripe_bytes, self.geometry.block_length(stripe)
+        pieces: list[Buffer] = []
+        for index in wanted:
+            at = base + index * length
+            if at < end and at + length > start:
+                pieces.append(memoryview(blocks[index])[max(start - at, 0) : end - at])
+        return self._opened(max(start, base), pieces)
+
+    def _opened(self, offset: int, pieces: list[Buffer]) -> list[Buffer]:
+        return [self._decrypt(offset, pieces)] if self._decrypt and pieces else pieces
 
     def _blocks_covering(self, stripes: range, start: int, end: int) -> range:
         if len(stripes) > 1:
@@ -224,16 +289,13 @@ class SegmentReader:
 
     async def _recover(self, stripe: int, good: Blocks, bad: Blocks, wanted: range) -> Blocks:
         """Interpolate from k good blocks; with fewer, correct by Berlekamp–Welch."""
-        absent = [index for index in wanted if index not in good]
+        absent, codec = [index for index in wanted if index not in good], codec_for(self.profile)
         try:
             if len(good) >= self.profile.k:
-                blocks = self._codec.rebuild(self._spread(good), absent)
+                blocks = codec.rebuild(self._spread(good), absent)
             else:
-                for index in good:  # Some may have been taken on trust.
-                    if not self._matches(index, stripe, good[index]):
-                        self._source.damaged(index)
                 spread = self._spread(good | bad)
-                blocks = list((await asyncio.to_thread(self._codec.correct, spread)).shards)
+                blocks = list((await asyncio.to_thread(codec.correct, spread)).shards)
         except DecodeError:
             pass
         else:

@@ -3,6 +3,9 @@ import itertools
 
 import pytest
 from blake3 import blake3
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM
+from cryptography.hazmat.primitives.hashes import SHA256
+from cryptography.hazmat.primitives.kdf.hkdf import HKDFExpand
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -98,3 +101,14 @@ def test_a_record_opens_under_its_own_id_and_key_alone():
     ]:
         with pytest.raises(NotAuthenticError):
             opener.decrypt_record(id_, given_)
+
+
+@pytest.mark.parametrize("size", [1, 100, 32 << 10, (32 << 10) + 1, 200_000])
+def test_any_part_of_a_segment_is_that_of_the_librarys_gcm_under_its_hkdf(size):
+    key, segment, data = ClusterKey.new(), bytes(range(16)), noise(size)
+    derived = HKDFExpand(SHA256(), 32, b"raidpoly data " + segment).derive(key.secret)
+    expected = AESGCM(derived).encrypt(bytes(12), data, None)[:size]
+    for start in {0, min(7, size - 1), size // 2}:
+        middle = (start + size) // 2
+        for pieces in [data[start:]], [data[start:middle], data[middle:]]:
+            assert key.crypt(segment, start, pieces) == expected[start:]

@@ -5,6 +5,7 @@ import contextlib
 import random
 
 import msgpack
+import pytest
 from blake3 import blake3
 from multidict import CIMultiDict
 
@@ -13,11 +14,12 @@ from coordinator.api.auth.claim import Message
 from coordinator.api.s3 import address, documents, ranges
 from coordinator.api.s3.assembly import Completion
 from coordinator.api.s3.chunked import ChunkedDecoder
-from raidpoly.errors import RaidpolyError
+from raidpoly.errors import FormatError, RaidpolyError
 from raidpoly.protocol import signing
 from raidpoly.shards import records
 from raidpoly.shards.encoder import encode_segment
 from raidpoly.shards.footer import FORMAT, MAGIC, TRAILER, Footer
+from raidpoly.shards.packing import unpack
 from raidpoly.shards.profile import Profile
 from tests.fuzz.mutation import mutants, mutate_value
 
@@ -141,3 +143,12 @@ def test_a_record_that_decodes_can_be_encoded_again():
     reshaped = (msgpack.packb(mutate_value(msgpack.unpackb(seed), chance)) for seed in seeds * 200)
     for found in outcomes(records.decode_record, [*mutants(seeds, ROUNDS), *reshaped]):
         assert records.decode_record(records.encode_record(*found)) == found
+
+
+@pytest.mark.parametrize(
+    "data", [b"\xdd\xff\xff\xff\xff", b"\xdf\xff\xff\xff\xff", b"\x81\xa1a" + b"\x91" * 10**6]
+)
+@pytest.mark.parametrize("kind", [list[int], dict[str, int], records.Attributes])
+def test_msgpack_that_announces_billions_of_items_or_nests_without_end_is_refused(data, kind):
+    with pytest.raises(FormatError):
+        unpack(data, kind)

@@ -3,9 +3,9 @@
 import re
 import time
 from collections.abc import Callable, Mapping
-from typing import NamedTuple
 
 from aiohttp import web
+from msgspec import Struct
 
 from coordinator.api import pacing
 from coordinator.api.auth import expiring, version2, version4
@@ -25,7 +25,7 @@ _FORM_READERS: dict[tuple[str, ...], Callable[..., Claim]] = {
 }
 
 
-class Requester(NamedTuple):
+class Requester(Struct, frozen=True):
     identity: Identity | None
     """None for a request that is not signed."""
     payload_hash: str

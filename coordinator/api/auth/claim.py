@@ -3,8 +3,8 @@
 import hmac
 import time
 from collections.abc import Callable
-from typing import NamedTuple
 
+from msgspec import Struct
 from multidict import MultiMapping
 
 from coordinator.api.auth.errors import AuthenticationError, Fields
@@ -13,7 +13,7 @@ from raidpoly.protocol.signing import Signer, wire_bytes
 MAX_SKEW_SECONDS = 900
 
 
-class Message(NamedTuple):
+class Message(Struct, frozen=True):
     """The parts of a request that a signature can cover."""
 
     method: str
@@ -25,14 +25,14 @@ class Message(NamedTuple):
     """The bucket, when the host name gives it."""
 
 
-class Chain(NamedTuple):
+class Chain(Struct, frozen=True):
     """Where the signatures of a body's chunks start from."""
 
     signer: Signer
     seed: str
 
 
-class Claim(NamedTuple):
+class Claim(Struct, frozen=True):
     access_key: str
     payload_hash: str
     """What x-amz-content-sha256 says, or UNSIGNED_PAYLOAD."""

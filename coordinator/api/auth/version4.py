@@ -119,17 +119,14 @@ def _claim(
         signer = signing.Signer(signing.signing_key(secret_key, scope), timestamp, scope)
         values = [(name, ",".join(headers.getall(name, ()))) for name in names]
         query = signing.canonical_query(message.raw_query, "X-Amz-Signature" if presigned else None)
-
-        def canonical(path: str) -> bytes:
-            return signing.canonical_request(message.method, path, query, values, payload_hash)
-
-        def signs(path: str) -> bool:
-            return claim.same_signature(signer.request(canonical(path)), signature)
-
+        method, path = message.method, message.raw_path
+        request = signing.canonical_request(method, path, query, values, payload_hash)
+        if claim.same_signature(signer.request(request), signature):
+            return Chain(signer, signature)
         # Some clients send a path less escaped than the one they sign. Both name the same key.
-        path = message.raw_path
-        if not (signs(path) or signs(quote(unquote_to_bytes(signing.wire_bytes(path))))):
-            request = canonical(path)
+        path = quote(unquote_to_bytes(signing.wire_bytes(path)))
+        escaped = signing.canonical_request(method, path, query, values, payload_hash)
+        if not claim.same_signature(signer.request(escaped), signature):
             raise claim.mismatch(
                 "Check the secret key. If it is right, the likely cause is a proxy that changed "
                 f"the Host header, which arrived as {headers.get('Host', '')[:300]!a}. "

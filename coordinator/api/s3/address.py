@@ -35,6 +35,7 @@ def is_bucket_name(name: str) -> bool:
     return _BUCKET.fullmatch(name) is not None
 
 
+@functools.lru_cache(maxsize=256)
 def bucket_in_host(host: str, domain: str) -> str:
     """The BUCKET of BUCKET.DOMAIN, or nothing."""
     name, suffix = host.partition(":")[0].lower(), f".{domain.lower()}"

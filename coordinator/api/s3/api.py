@@ -73,6 +73,8 @@ class S3Api:
         connection = None if call and call.caller.identity else request.transport
         if connection and not self._admission.lets_stranger_keep(connection):
             response.force_close()
+        if call:
+            call.end()
         return response
 
     async def _accept(

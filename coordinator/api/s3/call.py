@@ -60,6 +60,10 @@ class Call:
         )
         self.permit.require(further)
 
+    def end(self) -> None:
+        """The permit's facts refer back to this, which would leave it all to the collector."""
+        self.permit = None  # type: ignore[assignment]
+
     async def confirm_permit(self) -> None:
         """While a body arrived, the bucket may have been closed, or deleted and made again."""
         if not (permit := self.permit).is_by_role:

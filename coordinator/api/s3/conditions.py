@@ -20,6 +20,7 @@ MATCH, NONE_MATCH = "If-Match", "If-None-Match"
 UNMODIFIED, MODIFIED = "If-Unmodified-Since", "If-Modified-Since"
 # If-Modified-Since means nothing on a write.
 ON_WRITES = MATCH, NONE_MATCH, UNMODIFIED
+_ON_READS = frozenset(name.lower() for name in (*ON_WRITES, MODIFIED))
 
 
 def quoted(etag: str) -> str:
@@ -32,6 +33,8 @@ def modified_seconds(record: ObjectRecord) -> int:
 
 def wanted(headers: Mapping[str, str], record: ObjectRecord) -> bool:
     """For a read. False when the client has this version already."""
+    if _ON_READS.isdisjoint(headers):
+        return True
     unmet = _first_unmet(headers, record)
     if unmet in (MATCH, UNMODIFIED):
         raise _failed(unmet)

@@ -331,7 +331,7 @@ def find_operation(
             headers={"Allow": ", ".join(verb for verb, on in OPERATIONS if on == subject)},
         )
     is_read = method in ("GET", "HEAD")
-    sub_resource = next((name for name in query if name and name in choices), "")
+    sub_resource = next((name for name in query if name and name in choices), "") if query else ""
     operation = choices.get(sub_resource)
     for name, value in query.items():
         if operation and ((name and name == sub_resource) or name in operation.parameters):

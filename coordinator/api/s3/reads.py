@@ -103,7 +103,7 @@ async def get_object(call: Call) -> web.StreamResponse:
         size = opened.end - opened.start
         call.ticket.reserve_transfer(size)
         if size <= SINGLE_WRITE_BYTES:
-            body = b"".join([chunk async for chunk in opened.chunks])
+            body = await opened.read_at_once()
             return web.Response(status=reply.status, headers=reply.headers, body=body)
         # Pulled before the headers go out, so that an unreadable object gets a proper error.
         chunk = await anext(opened.chunks)

@@ -1,6 +1,7 @@
 """Objects: what each key holds now."""
 
 from collections.abc import Iterable
+from operator import itemgetter
 from typing import NamedTuple
 
 from coordinator.catalog.namespace import buckets
@@ -12,7 +13,7 @@ from coordinator.catalog.transactions.keyed import KeyedSql
 from coordinator.catalog.transactions.transaction import Transaction
 from coordinator.errors import CatalogDamagedError, NoSuchKeyError, UnavailableError
 from raidpoly.shards.names import writer_of
-from raidpoly.shards.records import ObjectRecord, decode_record
+from raidpoly.shards.records import ObjectRecord, Record, decode_record
 
 _SELECT = checksums.select("objects")
 _INSERT = f"INSERT INTO objects ({checksums.COVERED['objects']}, checksum) VALUES (?{', ?' * 8})"
@@ -29,6 +30,12 @@ _FIND_EACH = (
 ).format(_FIND_BY_BOTH.replace("bucket = ?", "bucket = its_bucket").replace("?", "its_key"))
 _MAX_FORESEEN_EXTENTS = 16
 _IN_RANGE = "bucket = ? AND key >= ? AND key < ? ORDER BY key LIMIT ?"
+_content_of = itemgetter(2)
+
+# An object of a terabyte has a record of megabytes, and is read by many requests for ranges.
+LONG_RECORD_BYTES, KEPT_RECORDS_BYTES = 8 << 10, 8 << 20
+_long_records: dict[bytes, tuple[Record, int]] = {}
+"""By digest, with their lengths."""
 
 
 class Stored(NamedTuple):
@@ -50,7 +57,7 @@ def find(sql: Sql, bucket: str, key: str) -> Stored | None:
     rows = sql.all(_FIND, *place) if sql.verifies_pages else sql.all(_FIND_BY_BOTH, *place, *place)
     if not rows:
         return None
-    record_id, digest, content = next((row for row in rows if row[2]), rows[0])
+    record_id, digest, content = next(filter(_content_of, rows), rows[0])
     return Stored(record_id, verified_record(bucket, key, digest, content))
 
 
@@ -72,9 +79,20 @@ def foresee(sql: KeyedSql, names: Iterable[tuple[str, str]]) -> None:
 def verified_record(
     bucket: str, key: str, digest: bytes | None, content: bytes | None
 ) -> ObjectRecord:
-    record = decode_record(segments.verified_content(digest, content))[1]
+    record = _decoded(digest, content)
     if not isinstance(record, ObjectRecord) or (record.bucket, record.key) != (bucket, key):
         raise CatalogDamagedError("a key leads to the record of something else")
+    return record
+
+
+def _decoded(digest: bytes | None, content: bytes | None) -> Record:
+    if kept := digest and _long_records.get(digest):
+        return kept[0]
+    record = decode_record(plain := segments.verified_content(digest, content))[1]
+    if digest and len(plain) >= LONG_RECORD_BYTES:
+        if sum(size for _, size in list(_long_records.values())) > KEPT_RECORDS_BYTES:
+            _long_records.clear()
+        _long_records[digest] = record, len(plain)
     return record
 
 

@@ -6,19 +6,21 @@ it begins with the random id of one run of one coordinator. So every nonce can b
 
 import hmac
 import secrets
+from collections.abc import Sequence
 
-import msgpack
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives import keywrap
-from cryptography.hazmat.primitives.ciphers import Cipher, CipherContext, algorithms, modes
+from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from cryptography.hazmat.primitives.hashes import SHA256
-from cryptography.hazmat.primitives.kdf.hkdf import HKDF, HKDFExpand
+from cryptography.hazmat.primitives.hmac import HMAC
+from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
 from raidpoly.codec import Buffer
+from raidpoly.codec.buffers import unfilled
 from raidpoly.errors import FormatError, NewerFormatError
 from raidpoly.shards.keys.disk_key import Terms
-from raidpoly.shards.packing import unpack
+from raidpoly.shards.packing import pack, unpack
 
 KEY_BYTES = 32
 RECORD_FORMAT = 2
@@ -27,6 +29,8 @@ _NONCE = bytes(12)
 # Where GCM begins, with that nonce.
 _FIRST_COUNTER = 2
 _ARRAY_OF_TWO = 0x92
+# Up to this, setting counter mode up costs more than GCM's tag does.
+_ONE_SHOT_BYTES = 32 << 10
 _SHA256 = SHA256()
 
 
@@ -42,6 +46,7 @@ def is_encrypted_record(stored: Buffer) -> bool:
 class ClusterKey:
     def __init__(self, secret: bytes) -> None:
         self.secret = secret
+        self._expansion = HMAC(secret, _SHA256)
         self.id = self._derive(b"id").hex()[:32]
         """Public. It tells the right key from a wrong one."""
 
@@ -52,27 +57,31 @@ class ClusterKey:
     def __repr__(self) -> str:
         return f"ClusterKey(id={self.id!r})"
 
-    def stream(self, segment: bytes, offset: int = 0) -> CipherContext:
-        """Encrypts or decrypts a data segment from `offset` on.
+    def crypt(self, segment: bytes, offset: int, pieces: Sequence[Buffer]) -> Buffer:
+        """Encrypts or decrypts the bytes of a data segment that begin at `offset`, and joins them.
 
         Counter mode keeps every byte in its place, so a range reads no more than it would in plain.
         It proves nothing: the digests of the ciphertext do, and the record vouches for them.
         """
-        cipher = algorithms.AES(self._derive(b"data " + segment))
-        if not offset:  # The same bytes, as GCM is counter mode, and OpenSSL runs it faster.
-            return Cipher(cipher, modes.GCM(_NONCE)).encryptor()
+        key, size = self._derive(b"data " + segment), sum(map(len, pieces))
+        if not offset and size <= _ONE_SHOT_BYTES:  # The same bytes, as GCM is counter mode.
+            return AESGCM(key).encrypt(_NONCE, b"".join(pieces), None)[:size]
         block, skipped = divmod(offset, _BLOCK_BYTES)
         counter = (_FIRST_COUNTER + block).to_bytes(_BLOCK_BYTES)
-        context = Cipher(cipher, modes.CTR(counter)).encryptor()
+        context = Cipher(algorithms.AES(key), modes.CTR(counter)).encryptor()
         if skipped:
             context.update(bytes(skipped))
-        return context
+        if len(pieces) == 1:
+            return context.update(pieces[0])
+        result, done = memoryview(unfilled(size + _BLOCK_BYTES)), 0
+        for piece in pieces:
+            done += context.update_into(piece, result[done:])
+        return result[:done]
 
     def encrypt_record(self, segment: bytes, content: bytes) -> bytes:
         """The same content always gives the same bytes, so repair can write a record again."""
         ciphertext = AESGCM(self._derive(b"record " + segment)).encrypt(_NONCE, content, None)
-        stored: bytes = msgpack.Packer(buf_size=1024).pack([RECORD_FORMAT, ciphertext])
-        return stored
+        return pack([RECORD_FORMAT, ciphertext])
 
     def decrypt_record(self, segment: bytes, stored: Buffer) -> bytes:
         version, ciphertext = unpack(stored, tuple[int, bytes])
@@ -82,7 +91,7 @@ class ClusterKey:
             content = AESGCM(self._derive(b"record " + segment)).decrypt(_NONCE, ciphertext, None)
         except InvalidTag:
             raise NotAuthenticError("the record was not made with the cluster's key") from None
-        if self.encrypt_record(segment, content) != stored:
+        if pack([RECORD_FORMAT, ciphertext]) != stored:
             raise NotAuthenticError("the record's framing was changed")
         return content
 
@@ -108,7 +117,10 @@ class ClusterKey:
         return None
 
     def _derive(self, purpose: bytes) -> bytes:
-        return HKDFExpand(_SHA256, KEY_BYTES, b"raidpoly " + purpose).derive(self.secret)
+        """HKDF-Expand for one block (RFC 5869, 2.3), without setting the key up each time."""
+        expansion = self._expansion.copy()
+        expansion.update(b"raidpoly %b\x01" % purpose)
+        return expansion.finalize()
 
 
 def _wrapping_key(file_secret: bytes) -> bytes:
