@@ -66,7 +66,7 @@ def entries_of(path):
         magic, kind, name, length, crc = frame(at)
         assert frame(at + 40 + length) == (key[:4], kind + 128, name, length, crc)
         payload = content[at + 40 : at + 40 + length]
-        assert (magic, crc) == (key[:4], zlib.crc32(payload))
+        assert (magic, crc) == (key[:4], 0 if kind == 4 else zlib.crc32(payload))
         if kind == 1:
             yield name, payload
         at += length + 80
