@@ -91,6 +91,7 @@ async def open_cluster(settings: Settings, clock: Clock | None = None) -> AsyncI
         stack.push_async_callback(catalog.close)
         await relocation.follow_own_home(catalog)
         pool = Pool(catalog, connect)
+        pool.narrows_writes = settings.narrow_writes
         stack.callback(pool.close)
         stack.push_async_callback(_save_histories_at_close, pool)
         connect_trust(catalog, pool)

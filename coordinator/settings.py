@@ -34,6 +34,8 @@ class Settings(ServiceSettings, frozen=True, kw_only=True):
     """If set, it also serves plain HTTP on 127.0.0.1, and waits for `host` if that is not up."""
     profile: Annotated[str, Meta(extra={"check": Profile.parse})] = str(DEFAULT_PROFILE)
     """For new buckets."""
+    narrow_writes: bool = True
+    """Whether writes go on at a narrower profile while only k disks work."""
     key_file: str = ""
     """The file that wraps the cluster's key. A new cluster that has one keeps no shares."""
     encrypt: bool = True

@@ -34,7 +34,8 @@ async def _data(cluster: Cluster) -> list[Metric]:
     health = await asyncio.to_thread(assess, await cluster.pool.recount(), cluster.pool.view())
     listed = await cluster.catalog.read(buckets.list_all)
     unreadable = await cluster.catalog.read(losses.count)
-    refusal = why_writes_are_refused(await profiles_in_use(cluster.store), cluster.pool.view())
+    profiles = await profiles_in_use(cluster.store)
+    refusal = why_writes_are_refused(profiles, cluster.pool.view(), cluster.pool.disks_needed)
     accepts_writes = not (
         refusal or cluster.pool.outdated_by or await cluster.catalog.why_unwritable()
     )

@@ -13,7 +13,7 @@ from coordinator.catalog.transactions.transaction import Transaction
 from coordinator.objects.reading import Readers
 from coordinator.pool.pool import Pool
 from coordinator.pool.segment_writer import Observer, SegmentWriter
-from coordinator.pool.write_targets import write_targets_of
+from coordinator.pool.write_targets import place_segment
 from coordinator.topology.layout import Layout
 from raidpoly.codec import Buffer
 from raidpoly.shards.encoder import in_stripes
@@ -47,7 +47,7 @@ class Content:
         full = stripe_bytes(self._profile)
         limit = max(1, segment_bytes // full) * full
         stripes = in_stripes(chunks, full)
-        while written := await self._write_segment(stripes, observe, limit):
+        while written := await self._write_segment(stripes, observe, limit, may_narrow=True):
             self.segments.append(written[0])
             self.extents.append(written[1])
             self.size += written[1].size
@@ -75,15 +75,26 @@ class Content:
         return copy
 
     async def _write_segment(
-        self, stripes: AsyncIterator[Buffer], observe: Observer | None, limit: int
+        self,
+        stripes: AsyncIterator[Buffer],
+        observe: Observer | None,
+        limit: int,
+        *,
+        may_narrow: bool = False,
     ) -> tuple[Segment, Extent] | None:
         """None if there are no more stripes."""
         if (first := await anext(stripes, None)) is None:
             return None
         profile, key = self._profile, self._catalog.keyring.key_for_writes()
         is_full = len(first) == stripe_bytes(profile)
-        layout = self._pool.place(profile, payload_bytes(profile, limit if is_full else len(first)))
-        links, absent = write_targets_of(self._pool, layout, profile.write_quorum)
+        shard_bytes = payload_bytes(profile, limit if is_full else len(first))
+        layout, (links, absent) = place_segment(
+            self._pool, profile, shard_bytes, may_narrow=may_narrow
+        )
+        if layout.profile != profile:
+            profile = layout.profile
+            stripes = in_stripes(_up_to(limit, first, stripes), stripe_bytes(profile))
+            first = await anext(stripes)
         segment = self._writer.new_segment()
         self._begun[segment] = layout
         with SegmentWriter(
@@ -117,3 +128,9 @@ class Content:
             # A commit that ended in an error may have gone through all the same.
             if segment not in kept and not segments.get(tx.sql, segment):
                 garbage.add(tx, segments.shards_of(segment, layout))
+
+
+async def _up_to(limit: int, stripe: Buffer, rest: AsyncIterator[Buffer]) -> AsyncIterator[Buffer]:
+    yield stripe
+    while (limit := limit - len(stripe)) > 0 and (stripe := await anext(rest, b"")):
+        yield stripe

@@ -67,7 +67,7 @@ class KeyKeeper:
     async def enable(self, file_secret: bytes | None) -> None:
         key = ClusterKey.new()
         await self.change(
-            lambda tx: encryption.enable(tx, key, file_secret, self._wanted_threshold(tx.sql))
+            lambda tx: encryption.enable(tx, key, file_secret, self._wanted_threshold(tx.sql, 1))
         )
 
     async def change(self, step: Step, *, shows_file: bool = False) -> None:
@@ -134,10 +134,10 @@ class KeyKeeper:
 
     def _next_step(self, sql: Sql, state: KeyState, standing: _Standing) -> Step | None:
         current, working_have_it, may_settle = standing
-        wanted = self._wanted_threshold(sql) if state.dealings else 1
+        lowest = min((dealing.threshold for dealing in state.dealings), default=0)
+        wanted = self._wanted_threshold(sql, lowest) if state.dealings else 1
         if encryption.is_deal_due(sql, state, wanted):
             return partial(encryption.deal, threshold=wanted)
-        lowest = min((dealing.threshold for dealing in state.dealings), default=0)
         if lowest < state.threshold and working_have_it:
             return encryption.rely_on_lowest
         if state.settled and state.phase is not Phase.DEALING:
@@ -149,12 +149,15 @@ class KeyKeeper:
             return encryption.settle if may_settle else None
         return None
 
-    def _wanted_threshold(self, sql: Sql) -> int:
-        """A layout counts too, so a bucket's old profile does until its recode has ended."""
+    def _wanted_threshold(self, sql: Sql, present: int) -> int:
+        """Layouts hold it down, so a bucket's old profile counts until its recode has ended.
+
+        They never lower it, or a narrow write would.
+        """
         asked, until = self._asked
         return min(
             self._default_profile.k,
             *(bucket.profile.k for bucket in buckets.list_all(sql)),
-            *(count.layout.k for count in segments.census(sql) if not count.layout.record),
+            *(max(present, c.layout.k) for c in segments.census(sql) if not c.layout.record),
             asked if time.monotonic() < until else self._default_profile.k,
         )

@@ -7,6 +7,7 @@ A refused write therefore never has a record, and recovery cannot bring it back.
 import asyncio
 from collections import deque
 from collections.abc import Awaitable, Callable
+from functools import partial
 from typing import TypeVar
 
 from coordinator.catalog.catalog import Catalog
@@ -18,14 +19,11 @@ from coordinator.objects.key_keeper import KeyKeeper
 from coordinator.pool.answers import Answers
 from coordinator.pool.pool import OUTDATED, Pool
 from coordinator.pool.quorum import wait_for_quorum
-from coordinator.pool.write_targets import write_targets_of
-from coordinator.topology.layout import Layout
+from coordinator.pool.write_targets import place_record
 from raidpoly.shards.names import shard_names
-from raidpoly.shards.profile import Profile
 
 T = TypeVar("T")
 
-TYPICAL_RECORD_BYTES = 256
 MAX_UNRELEASED = 10_000
 
 
@@ -47,7 +45,7 @@ class Recorder:
 
     async def _commit(self, change: Callable[[Transaction, Outbox], T]) -> T:
         self._pool.require_current_catalog()
-        outbox = Outbox(self._place)
+        outbox = Outbox(partial(place_record, self._pool))
         committing = self._catalog.write(change, outbox)
         try:
             result = await asyncio.shield(committing)
@@ -78,19 +76,6 @@ class Recorder:
         except CatalogUnavailableError:
             self.unreleased.extend(releases)
             raise
-
-    def _place(self, profile: Profile, beside: Layout | None) -> Layout:
-        """Raises, and so refuses the change, if too few disks could take the record."""
-        if beside:
-            layout, needed = beside.for_record, min(profile.record_quorum, len(beside.disks))
-            links, absent = write_targets_of(self._pool, layout, needed)
-        if not beside or len(links) < needed:
-            layout = self._pool.place(profile, TYPICAL_RECORD_BYTES).for_record
-            needed = profile.record_quorum
-            links, absent = write_targets_of(self._pool, layout, needed)
-        if len(links) < needed:
-            raise TooFewDisksError(needed, len(links), absent)
-        return layout.holding_only(links)
 
     async def _send(self, records: list[Outgoing]) -> TooFewDisksError | None:
         if len(records) == 1:

@@ -49,6 +49,7 @@ class Pool:
         self.outdated_by: set[str] = set()
         """Disks that have seen commits which the catalog has not."""
         self.recovering = False
+        self.narrows_writes = True
         self.comebacks = 0
         """Grows each time a disk comes online."""
         self.read_seconds: dict[int, float] = {}
@@ -72,6 +73,10 @@ class Pool:
     def place(self, profile: Profile, shard_bytes: int) -> Layout:
         with self._placer_lock:
             return self._placer.place(profile, shard_bytes)
+
+    def disks_needed(self, profile: Profile) -> int:
+        """The fewest that take a write to a bucket of this profile."""
+        return profile.fewest_disks if self.narrows_writes else profile.write_quorum
 
     def require_current_catalog(self) -> None:
         if distrust := self._catalog.distrust:

@@ -30,7 +30,7 @@ from raidpoly.protocol.messages import Attach, CorrectId, DiskStatus, Empty, Nod
 from raidpoly.protocol.reports.recovery import RecoverReport, Unsaved
 from raidpoly.recovery.encodings import Encoding, encodings_of
 from raidpoly.recovery.key_search import KeySources
-from raidpoly.recovery.survey import Current, Survey
+from raidpoly.recovery.survey import MAY_HAVE_MISSED_WRITES, Current, Survey
 from raidpoly.shards.encoder import UNKNOWN_ROOT, Seal, encode_segment
 from raidpoly.shards.marker import is_misspelt
 from raidpoly.shards.names import is_record
@@ -200,15 +200,13 @@ def _conclude(
     unknown = 0 if survey.cluster else at_least - len(members)
     missing = len(report.missing_disks) + max(0, unknown)
     absent = missing + len(survey.doubtful_disks)
-    fewest_copies = min(profile.record_quorum for profile in profiles)
+    fewest_copies = min(profile.fewest_copies for profile in profiles)
     report.unreadable_records = survey.unreadable_records(missing, fewest_copies)
     is_counted = not survey.lacks_unknown_disks()
     report.conclusive = is_counted and absent <= min(profile.m for profile in profiles)
     saw_every_record = is_counted and absent + len(silent) < fewest_copies
     if report.conclusive and not saw_every_record:
-        report.warnings.append(
-            "A write that was made while other disks were down may lie on the absent ones alone."
-        )
+        report.warnings.append(MAY_HAVE_MISSED_WRITES)
     return saw_every_record
 
 

@@ -140,7 +140,7 @@ def release(admin: Admin, name: str, cancel: bool, as_json: bool) -> None:
     else:
         echo(f"Disk {found.id} is released. You can unmount {safe(found.path)} now.")
         report = admin.get("status", Status)
-        if not report.accepts_writes or report.health == "critical":
+        if not report.accepts_writes or report.narrowed_profiles or report.health == "critical":
             undo = f"raidpoly disk release {found.id} --cancel"
             warn(f"The cluster is now {report.health}. {report.summary} To undo this, run: {undo}")
 

@@ -138,7 +138,8 @@ def _prepare(
 
 
 def _explain(profile: Profile, *, has_key_file: bool) -> str:
-    needed = f"all {profile.n}" if profile.m == 1 else f"{profile.write_quorum} of the {profile.n}"
+    fewest = profile.fewest_disks
+    needed = f"all {profile.n}" if fewest == profile.n else f"{fewest} of the {profile.n}"
     key = f"The key's threshold is {profile.k}: whoever has any {count_text(profile.k, 'disk')}"
     return (
         f"For {profile.n} disks, the profile is {profile}: your files survive the loss of any "

@@ -121,7 +121,8 @@ def _facts(report: Status, endpoint: str) -> list[tuple[str, str]]:
         domains += [("device", left.devices)] * ((left.devices or 0) < left.disks)
         losses = [count_text(count, name) for name, count in domains if count is not None]
         facts.append(("can lose", " or ".join(losses)))
-    facts.append(("writes", "accepted" if report.accepts_writes else "refused"))
+    narrow = "".join(f", at {new} for {old}" for old, new in report.narrowed_profiles.items())
+    facts.append(("writes", f"accepted{narrow}" if report.accepts_writes else "refused"))
     if report.catalog == "sound":
         facts.append(("encrypted", ENCRYPTION[report.encryption]))
     if left.disks is not None:

@@ -22,7 +22,7 @@ from raidpoly.recovery.bare import BareDisk
 from raidpoly.recovery.choice import LATEST, Choice
 from raidpoly.recovery.encodings import encodings_of
 from raidpoly.recovery.key_search import KeySources
-from raidpoly.recovery.survey import Survey
+from raidpoly.recovery.survey import MAY_HAVE_MISSED_WRITES, Survey
 from raidpoly.shards.completeness import why_incomplete
 from raidpoly.shards.history import Subtree
 from raidpoly.shards.marker import is_misspelt
@@ -97,11 +97,13 @@ def _judge_coverage(
     widest = max((profile.n for profile in profiles), default=0)
     not_given = max(0, len(absent) - unnamed if members else widest - distinct)
     survey.doubtful_disks |= {disk.id for disk in disks if disk.problems}
-    fewest_copies = min((profile.record_quorum for profile in profiles), default=0)
+    fewest_copies = min((profile.fewest_copies for profile in profiles), default=0)
     report.unreadable_records = survey.unreadable_records(not_given, fewest_copies)
     spare = min((profile.m for profile in profiles), default=-1)
     is_enough = not_given + len(survey.doubtful_disks) <= spare
     report.conclusive = is_enough and not survey.lacks_unknown_disks()
+    if report.conclusive and not_given + len(survey.doubtful_disks) >= fewest_copies:
+        report.warnings.append(MAY_HAVE_MISSED_WRITES)
 
 
 def _objects(

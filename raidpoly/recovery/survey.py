@@ -27,6 +27,9 @@ from raidpoly.shards.records import (
 )
 
 RECORDS_AT_ONCE = 64
+MAY_HAVE_MISSED_WRITES = (
+    "A write that was made while other disks were down may lie on the absent ones alone."
+)
 
 _SCHEMA = """
 PRAGMA journal_mode = OFF;

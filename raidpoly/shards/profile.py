@@ -47,6 +47,22 @@ class Profile(NamedTuple):
         return min(self.m + 1, self.write_quorum)
 
     @property
+    def fewest_disks(self) -> int:
+        """With which writes go on, at the `narrow` profile. No write settles for one copy."""
+        return max(2, self.k)
+
+    @property
+    def fewest_copies(self) -> int:
+        """Of any record that was acknowledged, also while writes were narrow."""
+        return min(self.record_quorum, self.fewest_disks)
+
+    @property
+    def narrow(self) -> "Profile":
+        """For `fewest_disks`. It keeps as much of the parity as fits."""
+        m = min(self.m, self.fewest_disks - 1)
+        return Profile(self.fewest_disks - m, m)
+
+    @property
     def for_records(self) -> "Profile":
         """With k = 1 the code is replication: one copy on each of the object's n disks."""
         return Profile(1, self.n - 1)

@@ -122,7 +122,7 @@ async def test_a_disk_that_takes_small_shards_but_no_large_ones_is_not_working(o
 
 
 async def test_file_systems_that_turn_read_only(on_drives):
-    rig = await on_drives()
+    rig = await on_drives(narrow_writes=False)
     for drive in rig.drives[:2]:
         drive.remount("abort")
     report = await rig.until_status(lambda r: rig.conditions(r)[:2] == ["read-only"] * 2)
@@ -165,7 +165,7 @@ async def test_disks_without_inodes_or_space_refuse_writes_and_still_delete(on_d
     rig = await on_drives(tmpfs="size=48m,nr_inodes=100")
     for drive in rig.drives[:2]:
         drive.use_up_inodes()
-    report = await rig.until_status(lambda r: not r.accepts_writes)
+    report = await rig.until_status(lambda r: "Writes use 2+2" in r.summary)
     assert (report.health, rig.conditions(report)[:3]) == ("degraded", ["full", "full", "working"])
     assert "inodes" in rig.disk_of(report, 0).cause
     for drive in rig.drives[2:]:
@@ -354,7 +354,7 @@ def test_a_user_is_told_of_a_dead_drive_and_can_swap_drives(cli, make_drives, tm
     assert "share" not in cli("status").stdout
 
     assert not drives[1].unmount()
-    assert "Writes are refused" in cli("disk", "release", drives[1].path).stderr
+    assert "Writes use 1+1" in cli("disk", "release", drives[1].path).stderr
     assert "--cancel" in cli("status", status=1).stdout
     assert drives[1].unmount()
     wait_for(lambda: "holds no disk" in cli("status", status=1).stdout)

@@ -105,7 +105,9 @@ async def suppose(cluster: Cluster, _: Identity, query: Supposition) -> WhatIf:
     await cluster.pool.refresh(injector.REFRESH_SECONDS)
     failed = {link.id for link in disks_named(cluster.pool, query.targets)}
     cursor = bytes.fromhex(query.cursor)
-    return await cluster.catalog.scan(what_if, cluster.pool.view(), failed, cursor, query.limit)
+    return await cluster.catalog.scan(
+        what_if, cluster.pool.view(), failed, cursor, query.limit, cluster.pool.disks_needed
+    )
 
 
 async def durability(cluster: Cluster, _: Identity, given: dict[str, Any]) -> Durability:

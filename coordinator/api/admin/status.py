@@ -64,11 +64,17 @@ async def _describe(cluster: Cluster, identity: Identity) -> status.Status:
     health = assess(census, pool.view())
     links = [d for d in pool.disks.values() if d.row.membership is not Membership.REMOVED]
     unwritable = None if catalog.distrust else await catalog.why_unwritable()
-    refusal = unwritable or fit.why_writes_are_refused(profiles, pool.view())
+    refusal = unwritable or fit.why_writes_are_refused(profiles, pool.view(), pool.disks_needed)
     # A cluster that is still being put together has nothing wrong with it.
     has_begun = health.survives_disks is not None or any(link.full for link in links)
     is_refusing = bool(unwritable or (refusal and has_begun))
     grade, summary = _verdict(cluster, health, unreadable, links, is_refusing=is_refusing)
+    is_stopped = unwritable or pool.outdated_by or catalog.distrust
+    narrowed = {} if is_stopped else fit.narrowed(profiles, pool.view(), pool.disks_needed)
+    if narrowed and has_begun:
+        pairs = " and ".join(f"{narrow} in place of {wide}" for wide, narrow in narrowed.items())
+        summary += f" Writes use {pairs}, and will be widened when enough disks work."
+        grade = "degraded" if grade == "healthy" else grade
     verified = [link.history.verified_ns for link in links if is_limited or link.stored_bytes]
     is_admin = identity.role is Role.ADMIN and not is_limited
     return status.Status(
@@ -97,6 +103,7 @@ async def _describe(cluster: Cluster, identity: Identity) -> status.Status:
         faults=await active_faults(cluster.store) if is_admin and not damaged else [],
         catalog="damaged" if damaged else "outdated" if pool.outdated_by else "sound",
         encryption=encryption.progress(catalog.keyring),
+        narrowed_profiles=narrowed,
         accepts_writes=not refusal and not pool.outdated_by,
         verified_ns=min(filter(None, verified), default=None) if all(verified) else None,
     )

@@ -72,7 +72,7 @@ class Outbox:
         seal, shards = encode_segment(segment_id, layout.profile, stored)
         segment = Segment(seal, layout, *subject(record), anchor)
         segments.insert(tx, segment, content, record)
-        quorum = min(profile.record_quorum, len(layout.disks))
+        quorum = min(profile.record_quorum, len(layout.disks) - len(layout.owed))
         self.records.append(Outgoing(segment, shards, mark, quorum))
         return segment_id
 

@@ -1,7 +1,7 @@
 """What the loss of some disks would do. It only reads, and counts from the census of layouts."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 from blake3 import blake3
@@ -15,13 +15,21 @@ from coordinator.topology.health import domains_survived, margin
 from coordinator.topology.layout import Layout
 from coordinator.upkeep.repair.plan import to_write, wanted_layout
 from raidpoly.protocol.reports.simulate import Casualty, WhatIf
+from raidpoly.shards.profile import Profile
 from raidpoly.shards.records import ObjectRecord
 
 PAGE_SEGMENTS = 256
 _RANK_BYTES = 10
 
 
-def what_if(sql: Sql, disks: Disks, failed: set[str], cursor: bytes, limit: int) -> WhatIf:
+def what_if(
+    sql: Sql,
+    disks: Disks,
+    failed: set[str],
+    cursor: bytes,
+    limit: int,
+    disks_needed: Callable[[Profile], int],
+) -> WhatIf:
     after = {d: replace(view, online=False) if d in failed else view for d, view in disks.items()}
     counts = {"unaffected": 0, "degraded": 0, "lost": 0}
     lost_bytes = rebuild_bytes = read_bytes = homeless_bytes = 0
@@ -59,7 +67,7 @@ def what_if(sql: Sql, disks: Disks, failed: set[str], cursor: bytes, limit: int)
         survives_disks=min(margins, default=None),
         survives_devices=min(devices, default=None),
         unwritable_buckets=[
-            b.name for b in buckets.list_all(sql) if writable < b.profile.write_quorum
+            b.name for b in buckets.list_all(sql) if writable < disks_needed(b.profile)
         ],
         objects=page,
         cursor=None if following is None else following.hex(),

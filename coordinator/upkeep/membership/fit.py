@@ -39,15 +39,26 @@ def layout_warnings(profiles: Iterable[Profile], disks: Disks) -> list[str]:
     return warnings
 
 
-def why_writes_are_refused(profiles: Iterable[Profile], disks: Disks) -> str | None:
-    profile = max(profiles, key=lambda profile: profile.write_quorum)
+def why_writes_are_refused(
+    profiles: Iterable[Profile], disks: Disks, disks_needed: Callable[[Profile], int]
+) -> str | None:
+    profile = max(profiles, key=disks_needed)
     writable = sum(disk.writable for disk in disks.values())
-    if writable >= profile.write_quorum:
+    if writable >= disks_needed(profile):
         return None
     return (
-        f"Writes are refused: profile {profile} needs {profile.write_quorum} working disks "
+        f"Writes are refused: profile {profile} needs {disks_needed(profile)} working disks "
         f"with free space, and there are {writable}. Free space, bring disks back, or add some."
     )
+
+
+def narrowed(
+    profiles: Iterable[Profile], disks: Disks, disks_needed: Callable[[Profile], int]
+) -> dict[str, str]:
+    """For each profile that the disks are too few for, the one that writes take in its place."""
+    writable = sum(disk.writable for disk in disks.values())
+    short = (p for p in sorted(profiles) if disks_needed(p) <= writable < p.write_quorum)
+    return {str(profile): str(profile.narrow) for profile in short}
 
 
 def cannot_hold(profile: Profile, disks: Disks, extra_bytes: int = 0) -> str | None:

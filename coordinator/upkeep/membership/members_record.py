@@ -24,7 +24,7 @@ class MembersRecorder:
     async def record(self) -> None:
         """Put the list on the disks, once there are enough of them to take it."""
         online = sum(disk.takes_records for disk in self._store.pool.view().values())
-        if online >= self._store.default_profile.write_quorum:
+        if online >= self._store.pool.disks_needed(self._store.default_profile):
             await self._record(also_if_owed=False)
 
     async def confirm(self) -> str | None:

@@ -120,6 +120,8 @@ class Status(Struct, frozen=True, kw_only=True):
     verified_ns: int | None = None
     """Everything that is older has been read and checked since. None until it all has been."""
     encryption: Progress = "off"
+    narrowed_profiles: dict[str, str] = {}
+    """For each profile that too few disks work for, the one that writes take in its place."""
 
 
 class Shard(Struct, frozen=True, kw_only=True):

@@ -66,7 +66,7 @@ async def watched(make_rig, inbox, **settings):
 
 
 async def test_a_dead_disk_is_told_of_once_and_so_is_its_return(make_rig, inbox):
-    rig, operator = await watched(make_rig, inbox)
+    rig, operator = await watched(make_rig, inbox, narrow_writes=False)
     disk = operator.disk_of(1)
     await rig.stop_nodes(1)
     message = await inbox.next_of("disk", "firing")

@@ -83,8 +83,10 @@ async def test_damage_and_loss_are_told_of_every_holder(rig):
     await rig.catalog.write(losses.put, segment.id, [(0, 1)], "gone")
     assert [(o.bucket, o.key) for o in await rig.catalog.read(losses.listing, 9)] == both
     failed, disks = set(segment.layout.disks), rig.pool.view()
-    first = await rig.catalog.read(what_if, disks, failed, b"", 1)
-    second = await rig.catalog.read(what_if, disks, failed, bytes.fromhex(first.cursor), 1)
+    first = await rig.catalog.read(what_if, disks, failed, b"", 1, rig.pool.disks_needed)
+    second = await rig.catalog.read(
+        what_if, disks, failed, bytes.fromhex(first.cursor), 1, rig.pool.disks_needed
+    )
     assert [(o.bucket, o.key) for o in first.objects + second.objects] == both
 
 

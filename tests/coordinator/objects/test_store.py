@@ -59,7 +59,8 @@ async def test_too_few_shards_is_an_error_that_names_the_disks(rig):
         assert all(str(rig.directory(number)) in str(caught.value) for number in range(3))
 
 
-async def test_a_write_settles_for_k_plus_one_and_no_fewer(rig):
+async def test_a_write_at_its_profile_settles_for_k_plus_one_and_no_fewer(make_rig):
+    rig = await make_rig(narrow_writes=False)
     await rig.stop_nodes(0)
     await rig.put("key", b"old")
     assert (await rig.health()).segments_by_margin == {1: 1}

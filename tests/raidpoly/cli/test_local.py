@@ -31,7 +31,7 @@ def test_a_later_up_remembers_its_disks_and_starts_degraded(cli, tmp_path, monke
         Path(name).write_text("raise SystemExit('a module of the user')")
     Path("file").write_bytes(data := noise(MIB))
     remarks = cli("up", *"abc", "-d").stderr
-    for fact in "profile is 2+1", "loss of any 1 disk", "needs all 3 disks", "threshold is 2":
+    for fact in "profile is 2+1", "loss of any 1 disk", "needs 2 of the 3 disks", "threshold is 2":
         assert fact in remarks
     assert "share one physical device" in remarks
     assert " ".join(cli.cluster.processes.running()) == "coordinator node1 node2 node3 watchdog"

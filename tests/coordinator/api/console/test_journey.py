@@ -106,7 +106,7 @@ def test_each_disk_shows_its_condition_cause_and_next_step(faulty, make_user, tm
     strike("node2", "Read-only", "Read-only")
     strike("node3", "Fail", "Failed")
     user.follow("Overview")
-    user.sees("Writes refused")
+    user.sees("Writes use 2+2 in place of 4+2")
     user.sees("on node2 is read-only. Read-only file system. It still serves reads.")
     user.sees("on node3 is failing. Reads fail: Input/output error. See the kernel's log")
     expect(user.page.get_by_role("group", name="node1")).to_contain_text("damaged shard")

@@ -15,13 +15,15 @@ def test_with_too_few_disks_reads_name_them_and_writes_leave_the_old_object(serv
     served, data = serve(), noise(3 * MIB)
     served.run(served.rig.put("key", data))
     served.run(served.rig.stop_nodes(0, 1))
-    assert served.request("PUT", PATH, body=b"new").outcome == (503, "ServiceUnavailable")
     assert served.request("GET", PATH).body == data
     served.run(served.rig.stop_nodes(2))
+    assert served.request("PUT", PATH, body=b"new").outcome == (503, "ServiceUnavailable")
     for headers in {}, {"range": "bytes=100-2000000"}:
         reply = served.request("GET", PATH, headers)
         assert reply.outcome == (503, "ServiceUnavailable")
         assert all(f"disk{number}".encode() in reply.body for number in range(3))
+    served.run(served.rig.start_node(2))
+    assert served.request("GET", PATH).body == data
 
 
 def test_a_read_that_fails_midway_aborts_the_connection(served):

@@ -112,7 +112,8 @@ async def test_a_disk_is_judged_by_its_io_and_works_again_once_restored(faulty, 
         await fault(faulty, kind, "node0", "node1")
         report = await status(faulty)
         assert [d.condition for d in report.disks if d.node < "node2"] == [condition] * 2
-        assert (report.health, report.accepts_writes) == ("degraded", False)
+        assert (report.health, report.accepts_writes) == ("degraded", True)
+        assert "Writes use 2+2" in report.summary
         assert report.survives.disks == (0 if kind == "fail" else 2)
         assert disk_of(faulty, "node0").space()[1] > 0
         with pytest.raises(OSError):

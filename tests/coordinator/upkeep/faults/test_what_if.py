@@ -63,7 +63,7 @@ async def test_it_forecasts_what_repair_then_writes(make_faulty):
 
 async def test_it_agrees_with_the_status_that_follows(faulty):
     await faulty.put("key", noise(4 * KIB))
-    await fault(faulty, "read-only", "node1")
+    await fault(faulty, "read-only", "node1", "node2")
     report, _ = await all_pages(faulty, "node0")
     await fault(faulty, "fail", "node0")
     after = await status(faulty)
@@ -76,4 +76,6 @@ async def test_it_says_when_no_disk_is_spare_and_writes_would_stop(faulty):
     await faulty.put("key", noise(4 * KIB))
     report, _ = await all_pages(faulty, "node0", "node1")
     assert (report.rebuild_bytes, report.homeless_bytes) == (2 * KIB, 2 * KIB)
-    assert report.unwritable_buckets == ["bucket"]
+    assert report.unwritable_buckets == []
+    faulty.pool.narrows_writes = False
+    assert (await all_pages(faulty, "node0", "node1"))[0].unwritable_buckets == ["bucket"]

@@ -110,7 +110,7 @@ def test_strangers_leave_room_for_signed_requests_and_learn_nothing_of_an_outage
             visitor.sendall(served.head("GET", f"/{BUCKET}", {"host": "x"}))
             assert read_reply(visitor).status == 503
         assert served.request("PUT", f"/{BUCKET}/key", body=bytes(1 << 20)).status == 200
-        served.run(served.rig.stop_nodes(0, 1))
+        served.run(served.rig.stop_nodes(0, 1, 2))
         assert b"node0" in served.request("PUT", f"/{BUCKET}/key", body=b"x").body
         connection.sendall(b"data")
         reply = read_reply(connection)

@@ -1,0 +1,148 @@
+"""With only k disks left, writes take a narrower profile, and are widened when disks return."""
+
+import pytest
+
+from coordinator.api.admin import status
+from coordinator.catalog.access.identity import Identity, Role
+from coordinator.catalog.namespace import uploads
+from coordinator.errors import NoSuchKeyError, TooFewDisksError
+from raidpoly.protocol.reports.recovery import RescueReport
+from raidpoly.recovery.bare import open_disks
+from raidpoly.recovery.rescue import rescue
+from raidpoly.shards.keys.key_file import KeyUnavailableError
+from raidpoly.shards.profile import Profile
+from raidpoly.shards.records import Attributes
+from tests.disasters import _assemble
+from tests.histories import enable, lose_and_recover
+from tests.rig import BUCKET, MIB, noise
+
+SHAPES = [("4+2", "2+2"), ("2+1", "1+1"), ("2+2", "1+1"), ("3+3", "1+2")]
+
+
+async def profiles(rig, key):
+    return [str(segment.layout.profile) for segment in await rig.segments(key)]
+
+
+async def describe(rig):
+    return await status.describe(rig.cluster, Identity("admin", Role.ADMIN), None)
+
+
+async def threshold(rig):
+    await rig.store.keys.follow()
+    return min(dealing.threshold for dealing in rig.catalog.keyring.state.dealings)
+
+
+async def rescued(rig, numbers, target):
+    report = RescueReport()
+    with open_disks(map(rig.directory, numbers), report.warnings) as disks:
+        await rescue(disks, target, report)
+    return {path.name: path.read_bytes() for path in (target / BUCKET).iterdir()}, report
+
+
+async def write_with_k_disks(make_rig, wide):
+    """Every kind of change. Returns the rig, the nodes that are down, and what the bucket holds."""
+    rig = await make_rig(wide.n, profile=str(wide))
+    await rig.cluster.members_recorder.record()
+    for key in "kept", "deleted", "replaced":
+        await rig.put(key, b"before")
+    await rig.stop_nodes(*(down := range(wide.k, wide.n)))
+    held = {"large": noise(4 * MIB + 1), "replaced": b"after", "empty": b""}
+    for key, data in held.items():
+        await rig.put(key, data)
+    await rig.store.delete(BUCKET, ["deleted"])
+    await rig.store.create_bucket("new")
+    await enable(rig)
+    upload = await rig.catalog.write(
+        uploads.create, BUCKET, "parts", uploads.UploadDetails(Attributes())
+    )
+    await rig.put_part("parts", upload, 1, b"a part")
+    await rig.store.complete_upload(BUCKET, "parts", upload, _assemble)
+    await rig.put("hidden", b"by a marker")
+    await rig.store.delete(BUCKET, ["hidden"])
+    return rig, down, held | {"kept": b"before", "parts": b"a part"}
+
+
+@pytest.mark.parametrize(("wide", "narrow"), SHAPES)
+async def test_writes_go_on_and_are_widened_when_the_disks_return(make_rig, wide, narrow):
+    profile = Profile.parse(wide)
+    rig, down, held = await write_with_k_disks(make_rig, profile)
+    report = await describe(rig)
+    assert (report.health, report.accepts_writes) == ("degraded", True)
+    assert f"{narrow} in place of {wide}" in report.summary
+    assert report.narrowed_profiles == {wide: narrow}
+    assert (await profiles(rig, "large"), await threshold(rig)) == ([narrow] * 2, profile.k)
+
+    await rig.stop_nodes(0)
+    assert [await rig.get(key) for key in ("large", "parts")] == [held["large"], held["parts"]]
+    with pytest.raises(TooFewDisksError):
+        await rig.put("refused", b"1")
+    assert not (await describe(rig)).accepts_writes
+
+    for number in 0, *down:
+        await rig.start_node(number)
+    await rig.cluster.recoder.background_pass()
+    await rig.repair()
+    await rig.collect()
+    report = await describe(rig)
+    assert (report.health, report.survives.disks, report.changes) == ("healthy", profile.m, [])
+    assert {(name[-3], name[-2]) for name, _ in rig.shards_on_disks()} == {
+        profile,
+        profile.for_records,
+    }
+    await rig.stop_nodes(*range(profile.m))
+    assert {key: await rig.get(key) for key in held} == held
+
+
+@pytest.mark.parametrize("wide", [Profile(4, 2), Profile(2, 2)], ids=str)
+async def test_they_are_recovered_and_rescued_under_the_same_threshold(make_rig, tmp_path, wide):
+    rig, down, held = await write_with_k_disks(make_rig, wide)
+    assert (await rescued(rig, range(1, wide.k + 1), tmp_path / "k"))[0] == held
+    with pytest.raises(KeyUnavailableError):
+        await rescued(rig, range(wide.k - 1), tmp_path / "fewer")
+    assert not (await lose_and_recover(rig)).unsaved_objects
+    assert {key: await rig.get(key) for key in held} == held
+    for key in "deleted", "hidden":
+        with pytest.raises(NoSuchKeyError):
+            await rig.get(key)
+    assert await threshold(rig) == wide.k
+    for number in down:
+        await rig.start_node(number)
+    await rig.cluster.recoder.background_pass()
+    assert (await profiles(rig, "large"), await threshold(rig)) == ([str(wide)] * 2, wide.k)
+
+
+async def test_disks_that_missed_them_all_say_so_and_ask_for_a_recovery_later(make_rig, tmp_path):
+    rig, down, held = await write_with_k_disks(make_rig, Profile(2, 2))
+    await rig.stop_nodes(0, 1)
+    for number in down:
+        await rig.start_node(number)
+    for report in (await rescued(rig, down, tmp_path / "out"))[1], await lose_and_recover(rig):
+        assert any("absent ones alone" in warning for warning in report.warnings)
+    for number in 0, 1:
+        await rig.start_node(number)
+    assert (await describe(rig)).catalog == "outdated"
+    await lose_and_recover(rig)
+    assert {key: await rig.get(key) for key in held} == held
+
+
+async def test_an_upload_narrows_at_its_next_segment(make_rig):
+    rig, data = await make_rig(segment_bytes=MIB), noise(3 * MIB)
+
+    async def chunks():
+        yield data[:MIB]
+        await rig.stop_nodes(0, 1)
+        yield data[MIB:]
+
+    async with rig.store.receive(BUCKET, "key", chunks()) as content:
+        await rig.store.put(content, "etag", Attributes())
+    assert (await profiles(rig, "key"), await rig.get("key")) == (["4+2", "2+2", "2+2"], data)
+
+
+async def test_a_setting_turns_them_off(make_rig):
+    rig = await make_rig(4, profile="2+2", narrow_writes=False)
+    await rig.put("key", b"1")
+    await rig.stop_nodes(0, 1)
+    for change in rig.put("key", b"2"), rig.store.delete(BUCKET, ["key"]):
+        with pytest.raises(TooFewDisksError):
+            await change
+    assert (await rig.get("key"), (await describe(rig)).accepts_writes) == (b"1", False)
