@@ -23,11 +23,12 @@ from raidpoly.client.client import client_for
 from raidpoly.local.launcher import throwaway_cluster
 from raidpoly.protocol.reports.audit import AuditReport
 from raidpoly.protocol.reports.jobs import Job, RepairReport
+from raidpoly.protocol.reports.members import ChangeReport
 from raidpoly.shards.directory import SHARDS
 from raidpoly.shards.encoder import encode_segment
 from raidpoly.shards.names import segment_id, shard_name
 from raidpoly.shards.profile import Profile
-from tests.rig import Rig
+from tests.rig import Rig, flip
 
 MIB = 1 << 20
 OBJECT_BYTES = 64 * MIB
@@ -119,8 +120,8 @@ class Bench:
 
 
 @contextlib.contextmanager
-def bench():
-    with throwaway_cluster(settings={"job_interval_seconds": 1e6}) as cluster:
+def bench(**options):
+    with throwaway_cluster(**options, settings={"job_interval_seconds": 1e6}) as cluster:
         yield Bench(cluster)
 
 
@@ -159,6 +160,33 @@ def small_objects():
             )
 
 
+def loopback_bytes(work):
+    """All that crosses the loopback interface meanwhile, so nothing else may be running."""
+
+    def count():
+        return int(re.search(r"\blo: *(\d+)", Path("/proc/self/net/dev").read_text())[1])
+
+    before = count()
+    return work(), count() - before
+
+
+def mending():
+    with bench(disks=7) as cluster:
+        cluster.grow_to(1, OBJECT_BYTES)
+        disk, file = next(
+            (d, file) for d in cluster.cluster.disks for file in Path(d.path, SHARDS).glob("*/*")
+        )
+        flip(file, 9 * MIB)
+        (_, result), moved = loopback_bytes(lambda: cluster.job("audit", AuditReport, repair=True))
+        assert result.verdict == "repaired"
+        report("one rotted byte in 64 MiB, found and mended", moved / MIB, "MiB", at_most=4)
+        _, moved = loopback_bytes(lambda: cluster.job("disk/drain", ChangeReport, disk=disk.id))
+        cluster.audit(1, deep=True)
+        report(
+            "drain: bytes moved, of those the disk held", 4 * moved / OBJECT_BYTES, "×", at_most=2.1
+        )
+
+
 async def inventory(root):
     """In one process, and with the shards put in place in bulk, to spare 100,000 uploads."""
     rig = await Rig(root, profile="1+1").start(2, bucket=None)
@@ -190,6 +218,7 @@ async def inventory(root):
 def main():
     large_objects()
     small_objects()
+    mending()
     with tempfile.TemporaryDirectory() as root:
         asyncio.run(inventory(root))
     return exit_status()

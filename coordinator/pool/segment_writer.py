@@ -2,7 +2,7 @@
 
 import asyncio
 import contextlib
-from collections.abc import Callable, Coroutine, Mapping, Sequence
+from collections.abc import AsyncIterable, Awaitable, Callable, Coroutine, Mapping, Sequence
 from typing import Any, Self
 
 from coordinator.errors import TooFewDisksError
@@ -14,6 +14,7 @@ from raidpoly.errors import FormatError
 from raidpoly.protocol.messages import SMALL_BYTES, Changed, Mark, NodeError, Problem
 from raidpoly.protocol.peer import Connection, Peer
 from raidpoly.shards.encoder import SegmentEncoder
+from raidpoly.shards.footer import Footer
 from raidpoly.shards.geometry import stripe_bytes
 from raidpoly.shards.packing import unpack
 from raidpoly.shards.profile import Profile
@@ -167,3 +168,35 @@ class SegmentWriter:
     def _require_enough(self) -> None:
         if len(self._targets) < self._needed:
             raise TooFewDisksError(self._needed, len(self._targets), self._absent)
+
+
+async def write_shard(
+    link: DiskLink,
+    footer: Footer,
+    payload: AsyncIterable[Buffer],
+    ready: Callable[[], Awaitable[None]],
+) -> None:
+    """One shard that is encoded already. It is stored only after `ready` has returned."""
+
+    async def step(begin: Callable[[Answers[None]], object]) -> None:
+        begin(answers := Answers[None](1))
+        if failed := await wait_for_quorum(answers, {0: link}, 1):
+            raise TooFewDisksError(1, 0, [link.describe(failed[0])])
+
+    if footer.geometry.payload_bytes <= SMALL_BYTES:
+        shard = b"".join([*[piece async for piece in payload], footer.encode()])
+        await ready()
+        await step(lambda answers: link.write(answers, 0, footer.name, shard, None))
+        return
+    connection = await link.peer.connect(channel=True)
+    try:
+        stream = _Stream(link, link.peer, connection, link.shard_path(footer.name))
+        async for piece in payload:
+            if stream.blocked:
+                await step(lambda answers: answers.follow(0, stream.unblocked()))
+            stream.send(piece)
+        await ready()
+        await step(lambda answers: answers.follow(0, stream.finish(footer.encode())))
+    except BaseException:
+        connection.abort()
+        raise

@@ -5,11 +5,11 @@ import errno
 from collections.abc import Callable
 from typing import Any
 
-from nodes.api import audit
+from nodes.api import audit, patching
 from nodes.api.channel import BrokenChannelError, Channel
 from nodes.disk.disk import Disk
 from nodes.disk.served_directory import problem_of
-from raidpoly.protocol import audit_messages, messages
+from raidpoly.protocol import audit_messages, messages, patch_messages
 from raidpoly.protocol.messages import Changed, Empty, NodeError, Problem
 from raidpoly.shards.keys.disk_key import Stamp
 
@@ -98,7 +98,7 @@ def _check(disk: Disk, message: messages.Check) -> messages.CheckReply:
     return messages.CheckReply(disk.check(message.name))
 
 
-WRITING_VERBS = {"write", "delete"}
+WRITING_VERBS = {"write", "delete", "patch"}
 # By the verb in POST /v1/disks/{disk}/{verb}: the message's type, and what answers it.
 CALLS: dict[str, tuple[type, Callable[[Disk, Any], object]]] = {
     "write": (messages.Write, _write),
@@ -107,6 +107,8 @@ CALLS: dict[str, tuple[type, Callable[[Disk, Any], object]]] = {
     "list": (messages.List, _list),
     "marks": (Empty, lambda disk, _: messages.Marks(disk.marks())),
     "check": (messages.Check, _check),
+    "examine": (patch_messages.Examine, patching.examine),
+    "patch": (patch_messages.Patch, patching.patch),
     "correctid": (messages.CorrectId, _correct_id),
     "getkey": (Empty, lambda disk, _: messages.HeldKey(disk.key.value)),
     "putkey": (messages.PutKey, _put_key),

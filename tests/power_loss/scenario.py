@@ -16,10 +16,10 @@ from nodes.disk import space
 from raidpoly.filesystem import ballast
 from raidpoly.shards.records import Attributes
 from tests.disasters import _assemble
-from tests.rig import BUCKET, KIB, Rig, noise
+from tests.rig import BUCKET, KIB, Rig, flip, noise
 
 DISKS, PROFILE = 4, "2+1"
-PACKED, FILED = 3 * KIB, 160 * KIB
+PACKED, FILED, TWO_STRIPES = 3 * KIB, 160 * KIB, 513 * KIB
 
 
 def note(**facts):
@@ -74,13 +74,26 @@ async def main(root):
     found = [(await rig.segments(key))[0] for key in ("filed", "packed")]
     damaged = [segments.shards_of(segment.id, segment.layout)[0] for segment in found]
     await rig.catalog.write(segments.mark_damaged, damaged)
-    await rig.repair()
+    for name, disk in damaged:
+        served = rig.nodes[rig.node_of(disk)].find(disk)[1]
+        served.log.delete([name], {})
+    rig.shard_file(found[0], 0).unlink()
+    assert (await rig.repair()).mended_segments == 2
     note(phase="move")
     (number, *_) = {0, 1, 2, 3}.intersection(*(map(rig.node_of, s.layout.disks) for s in found))
     await rig.stop_nodes(number)
     assert (await rig.repair()).mended_segments >= 2
     await rig.start_node(number)
     await rig.collect()
+    note(phase=None)  # No cuts: the first phase had a write like this one.
+    await put(rig, "patched", noise(TWO_STRIPES))
+    note(phase="patch")
+    (segment,) = await rig.segments("patched")
+    await rig.catalog.write(
+        segments.mark_damaged, segments.shards_of(segment.id, segment.layout)[:1]
+    )
+    flip(rig.shard_file(segment, 0), 256 * KIB)
+    assert 0 < (await rig.repair()).written_bytes < 2 * KIB
     os._exit(0)  # A clean shutdown would sync what the cluster had left unsynced.
 
 

@@ -48,7 +48,7 @@ def test_the_shim_misses_no_change(recording):
 @pytest.mark.parametrize("torn", [False, True], ids=["dropped", "torn"])
 async def test_what_was_acknowledged_survives_every_cut(recording, after, torn):
     phases = await check_all(cuts(recording, torn=torn), after)
-    assert min(phases[phase] for phase in ("write", "delete", "repair", "move")) >= 4
+    assert min(phases[phase] for phase in ("write", "delete", "repair", "move", "patch")) >= 4
 
 
 @pytest.mark.parametrize(

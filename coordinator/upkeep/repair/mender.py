@@ -1,8 +1,9 @@
 """Takes one segment from the layout it has to the layout it should have.
 
-This one routine serves repair, drain, rebalance and recode: read verified content, encode it,
-write the shards that are new, commit, and leave the old ones to garbage collection. Any number of
-coordinators may run it at once, because the commit goes through only if the segment is unchanged.
+This one routine serves repair, drain, rebalance and recode: write the shards that are new, commit,
+and leave the old ones to garbage collection. A shard for which there is no shortcut is encoded from
+verified content. Any number of coordinators may run it at once, because the commit goes through
+only if the segment is unchanged.
 """
 
 import asyncio
@@ -24,6 +25,7 @@ from coordinator.pool.link import DiskLink
 from coordinator.pool.segment_writer import SegmentWriter
 from coordinator.topology.layout import Layout
 from coordinator.upkeep.repair.plan import record_beside, to_write
+from coordinator.upkeep.repair.shortcuts import take_shortcuts
 from raidpoly.batching import batched
 from raidpoly.codec import Buffer
 from raidpoly.errors import RaidpolyError
@@ -150,9 +152,37 @@ async def _write(
     store: Store, change: _Change, source: Layout | None, reserve: Callable[[], Awaitable[None]]
 ) -> int:
     segment, wanted = change.segment, change.wanted
-    root = segment.seal.root if wanted.profile == segment.layout.profile else UNKNOWN_ROOT
     indices = to_write(segment.layout, wanted)
     links = {index: store.pool.disks[disk] for index, disk in wanted.slots if index in indices}
+    seal, written = segment.seal, {}
+    # Only reading all of a segment shows whether its loss has ended.
+    is_like = seal.root and wanted.profile == segment.layout.profile and not wanted.record
+    if is_like and not source and not await store.catalog.read(losses.has, segment.id):
+        written = await take_shortcuts(store, segment, links, reserve)
+    # Shards rewritten in place each help by themselves. A move needs all, as it gives up others.
+    moving = bool(change.before - change.after)
+    rest = {index: link for index, link in links.items() if index not in written}
+    if rest or not written:
+        needed = len(rest) if moving else min(1, len(rest)) * (not written)
+        seal, stored = await _rebuild(store, change, source, rest, needed=needed, reserve=reserve)
+        written |= dict.fromkeys(stored, payload_bytes(wanted.profile, seal.size))
+    if moving and not wanted.record:
+        await require_stored(seal, wanted.profile, {index: links[index] for index in written})
+    change.wanted, change.root = wanted.owing(links.keys() - written.keys()), seal.root
+    return sum(written.values())
+
+
+async def _rebuild(
+    store: Store,
+    change: _Change,
+    source: Layout | None,
+    links: Mapping[int, DiskLink],
+    *,
+    needed: int,
+    reserve: Callable[[], Awaitable[None]],
+) -> tuple[Seal, set[int]]:
+    segment, wanted = change.segment, change.wanted
+    root = segment.seal.root if wanted.profile == segment.layout.profile else UNKNOWN_ROOT
     mark = None
     if segment.layout.record:
         content = await store.catalog.read(segments.record_content, segment.id)
@@ -165,9 +195,6 @@ async def _write(
     else:
         readable = segment._replace(layout=source) if source else segment
         chunks = store.readers.reader(readable).read(0, segment.seal.size)
-    # Shards rewritten in place each help by themselves. A move needs all, as it gives up others.
-    moving = bool(change.before - change.after)
-    needed = len(links) if moving else min(1, len(links))
     with SegmentWriter(segment.id, wanted.profile, links, needed) as writer:
         async with contextlib.aclosing(chunks):
             async for stripe in in_stripes(chunks, stripe_bytes(wanted.profile)):
@@ -177,11 +204,7 @@ async def _write(
         if seal.digest != segment.seal.digest or root not in (seal.root, UNKNOWN_ROOT):
             raise UnreadableError(f"segment {segment.id.hex()} does not match its upload's digests")
         await reserve()
-        stored = await writer.finish(mark)
-    if moving and not wanted.record:
-        await require_stored(seal, wanted.profile, {index: links[index] for index in stored})
-    change.wanted, change.root = wanted.owing(set(links) - stored), seal.root
-    return len(stored) * payload_bytes(wanted.profile, seal.size)
+        return seal, await writer.finish(mark)
 
 
 async def _once(content: bytes) -> AsyncGenerator[Buffer, None]:
