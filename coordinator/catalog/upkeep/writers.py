@@ -8,7 +8,7 @@ proves nothing of the kind.
 
 import asyncio
 import time
-from collections.abc import Awaitable, Callable, Iterable
+from collections.abc import Awaitable, Callable, Collection, Iterable
 from enum import StrEnum
 
 from coordinator.catalog.storage import garbage, segments
@@ -153,13 +153,14 @@ def owe_sweeps(sql: Sql) -> None:
     sql.run("UPDATE disks SET sweeps_owed = sweeps_owed + 1")
 
 
-def take_leases(tx: Transaction, jobs: Iterable[str]) -> set[str]:
-    """Take those of the jobs that nobody holds. Returns all that this writer holds."""
+def take_leases(tx: Transaction, jobs: Collection[str]) -> set[str]:
+    """Take those of the jobs that nobody holds. Returns those that this writer holds."""
     tx.sql.many(
         "INSERT INTO leases VALUES (?, ?) ON CONFLICT DO NOTHING",
         [(job, tx.writer.id) for job in jobs],
     )
-    return {job for (job,) in tx.sql.all("SELECT job FROM leases WHERE writer = ?", tx.writer.id)}
+    held = tx.sql.all("SELECT job FROM leases WHERE writer = ?", tx.writer.id)
+    return {job for (job,) in held if job in jobs}
 
 
 def state_of(sql: Sql, writer: bytes) -> WriterState | None:

@@ -1,6 +1,7 @@
 """Compares wanted with actual, and mends the least protected segments first.
 
-It keeps no queue of its own. What is owed is in the layouts, so it resumes after any crash.
+It keeps no queue of its own. What is owed is in the layouts, so it resumes after any crash. Every
+coordinator and worker goes through the same plan, and claims each batch that is still free.
 """
 
 import asyncio
@@ -11,7 +12,7 @@ from collections.abc import AsyncIterator, Callable, Sequence
 
 from coordinator.catalog.storage import segments
 from coordinator.catalog.storage.segments import Segment
-from coordinator.catalog.upkeep import losses
+from coordinator.catalog.upkeep import claims, losses
 from coordinator.objects.store import Store
 from coordinator.topology.disks import Membership
 from coordinator.topology.health import assess, margin
@@ -29,6 +30,8 @@ BATCH_SEGMENTS = 64
 BATCH_BYTES = 128 << 20
 MAX_LISTED_LOSSES = 10_000
 REPLAN_SECONDS = 2.0
+# Between looks at segments that other coordinators are mending.
+OTHERS_SECONDS = 0.1
 RETRY_LOSSES_SECONDS = 3600.0
 
 
@@ -64,21 +67,40 @@ class Reconciler:
             await self._store.readers.damage_recorded()
             if progress.mended_segments == before and not overtaken:
                 break
+            if progress.mended_segments == before:
+                await asyncio.sleep(OTHERS_SECONDS)
         health = assess(await self._store.pool.recount(), self._store.pool.view())
         progress.degraded_segments = health.degraded_segments + health.degraded_records
         progress.losses = await self._store.catalog.scan(losses.listing, MAX_LISTED_LOSSES)
 
     async def mend_batch(
-        self, batch: Sequence[Segment], want: Callable[[Segment], Layout], progress: RepairReport
+        self,
+        batch: Sequence[Segment],
+        want: Callable[[Segment], Layout],
+        progress: RepairReport,
+        *,
+        waits: bool = True,
     ) -> bool:
         """Mend the segments together, then pause for the throttle.
 
         One that fails is counted and passed over. Returns whether any had changed meanwhile.
+        Unless it `waits`, one that another coordinator has in hand is passed over as changed.
         """
+        overtaken, left = await self._mend_unclaimed(batch, want, progress)
+        while left and waits:
+            await asyncio.sleep(OTHERS_SECONDS)
+            changed, left = await self._mend_unclaimed(left, want, progress)
+            overtaken |= changed
+        return overtaken or bool(left)
+
+    async def _mend_unclaimed(
+        self, batch: Sequence[Segment], want: Callable[[Segment], Layout], progress: RepairReport
+    ) -> tuple[bool, list[Segment]]:
         before = progress.written_bytes
-        async with self.turn(lambda: progress.written_bytes - before):
-            results = await asyncio.gather(*(self._mend(s, want, progress) for s in batch))
-        return any(results)
+        turn = self.turn(lambda: progress.written_bytes - before)
+        async with turn, self._claiming(batch) as own:
+            results = await asyncio.gather(*(self._mend(s, want, progress) for s in own))
+        return any(results), [segment for segment in batch if segment not in own]
 
     @contextlib.asynccontextmanager
     async def turn(self, written_bytes: Callable[[], int]) -> AsyncIterator[None]:
@@ -87,6 +109,23 @@ class Reconciler:
             started = time.monotonic()
             yield
             await self._throttle.pause(time.monotonic() - started, written_bytes())
+
+    @contextlib.asynccontextmanager
+    async def _claiming(self, batch: Sequence[Segment]) -> AsyncIterator[Sequence[Segment]]:
+        """Those that nobody else is mending. A record moves with its anchor, so they are one."""
+        catalog = self._store.catalog
+        if catalog.database.exclusive:
+            yield batch
+            return
+        ids = {segment.anchor or segment.id for segment in batch}
+        if not await catalog.read(claims.unclaimed, catalog.writer.id, ids):
+            yield []
+            return
+        try:
+            taken = await catalog.write(claims.take, ids)
+            yield [segment for segment in batch if (segment.anchor or segment.id) in taken]
+        finally:
+            await asyncio.gather(catalog.write(claims.give_up), return_exceptions=True)
 
     async def _may_have_work(self) -> bool:
         """Spares a sound cluster the census, which takes seconds when it has many layouts."""
@@ -164,7 +203,10 @@ class Reconciler:
     ) -> bool:
         pool = self._store.pool
         return await self.mend_batch(
-            batch, lambda s: wanted_layout(s.layout, pool.view(), grace_seconds), progress
+            batch,
+            lambda s: wanted_layout(s.layout, pool.view(), grace_seconds),
+            progress,
+            waits=False,
         )
 
     async def _mend(

@@ -60,9 +60,9 @@ async def test_replacing_a_working_disk_never_lowers_protection(make):
         await operator.post("disk/replace", disk=old)
     margins, mend_batch = [], rig.cluster.reconciler.mend_batch
 
-    async def watched(*arguments):
+    async def watched(*arguments, **options):
         margins.append((await rig.health()).survives_disks)
-        return await mend_batch(*arguments)
+        return await mend_batch(*arguments, **options)
 
     rig.cluster.reconciler.mend_batch = watched
     report = await operator.run("disk/replace", disk=old[:8], path=f"{rig.root}/new/")
