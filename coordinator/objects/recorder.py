@@ -36,17 +36,26 @@ class Recorder:
         self.unreleased: deque[Callable[[], Awaitable[None]]] = deque(maxlen=MAX_UNRELEASED)
         """Each gives up an upload that failed in an outage. Any more wait for a restart."""
 
-    async def commit(self, change: Callable[[Transaction, Outbox], T]) -> T:
+    async def commit(
+        self, change: Callable[[Transaction, Outbox], T], name: tuple[str, str] | None = None
+    ) -> T:
+        """`name` is the bucket and the key, if the change concerns no other."""
         try:
-            return await self._commit(change)
+            return await self._commit(change, name)
         except ThresholdTooHighError as refusal:
             await self._keys.lower_threshold(refusal.k)
-        return await self._commit(change)
+        return await self._commit(change, name)
 
-    async def _commit(self, change: Callable[[Transaction, Outbox], T]) -> T:
+    async def _commit(
+        self, change: Callable[[Transaction, Outbox], T], name: tuple[str, str] | None
+    ) -> T:
+        def attempt(tx: Transaction) -> T:
+            outbox.records.clear()  # Those of an attempt that was undone.
+            return change(tx, outbox)
+
         self._pool.require_current_catalog()
         outbox = Outbox(partial(place_record, self._pool))
-        committing = self._catalog.write(change, outbox)
+        committing = self._catalog.write_key(name, attempt)
         try:
             result = await asyncio.shield(committing)
             if self._pool.outdated_by:  # Found out meanwhile, so its sequence may be a reused one.

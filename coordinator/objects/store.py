@@ -140,7 +140,7 @@ class Store:
             objects.adopt(tx, content.segments)
             return edits.put(tx, outbox, record, content.segments, condition)
 
-        stored = await self.recorder.commit(change)
+        stored = await self.recorder.commit(change, (content.bucket, content.key))
         content.committed = True
         return stored
 
@@ -283,7 +283,8 @@ class Store:
         """All the keys or none. A key that holds nothing is no error."""
         self.catalog.require_room(to_delete=True)
         return await self.recorder.commit(
-            lambda tx, outbox: [edits.delete(tx, outbox, bucket, key, condition) for key in keys]
+            lambda tx, outbox: [edits.delete(tx, outbox, bucket, key, condition) for key in keys],
+            (bucket, keys[0]) if len(keys) == 1 else None,
         )
 
     async def delete_versions(

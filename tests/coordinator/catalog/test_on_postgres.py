@@ -23,7 +23,7 @@ from tests.coordinator.api.s3.test_versions import (
     versioned,
 )
 from tests.coordinator.objects.test_store import (
-    test_a_write_settles_for_k_plus_one_and_no_fewer,
+    test_a_write_at_its_profile_settles_for_k_plus_one_and_no_fewer,
     test_a_writer_taken_for_dead_cannot_commit_its_upload,
     test_an_upload_that_breaks_off_leaves_nothing,
     test_one_of_many_conditional_writes_wins,
