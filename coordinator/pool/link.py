@@ -116,6 +116,7 @@ class DiskLink:
         """Online, a member, and neither lagging nor full. The pool keeps this up to date."""
         self.stored_bytes = 0
         self.shun_reads_until = 0.0
+        self.shun_copies_until = 0.0
         self._shun_writes_until = 0.0
         self._changed = changed
         self._reads = Batcher(partial(self._read_batch, uncached=False))

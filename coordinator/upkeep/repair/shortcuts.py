@@ -32,6 +32,7 @@ from raidpoly.shards.reader import SegmentReader
 
 WINDOW_BYTES = 2 << 20
 MAX_PATCH_BYTES = MAX_MESSAGE_BYTES // 4
+SHUN_SECONDS = 120.0
 # The slowest disk that is waited for.
 BYTES_PER_SECOND = 4 << 20
 
@@ -47,9 +48,9 @@ async def take_shortcuts(
 ) -> Written:
     """`targets` are to hold these shards, under the segment's own profile."""
     homes = {index: store.pool.disks.get(segment.layout.disks[index] or "") for index in targets}
-    shards = [_Shard(segment, i, link) for i, link in homes.items() if link and _is_prompt(link)]
+    shards = [_Shard(segment, i, link) for i, link in homes.items() if link and link.online]
     staying = [shard for shard in shards if shard.link is targets[shard.index]]
-    moving = [shard for shard in shards if shard not in staying]
+    moving = [shard for shard in shards if shard not in staying and _is_prompt(shard.link)]
     written = await _mend_in_place(store.readers.reader(segment), staying) if staying else {}
     # If any must be rebuilt, the others come with it for nothing.
     if len(written) + len(moving) == len(targets):
@@ -61,7 +62,7 @@ async def take_shortcuts(
 
 
 def _is_prompt(link: DiskLink) -> bool:
-    return link.online and not link.lagging and time.monotonic() >= link.shun_reads_until
+    return not link.lagging and time.monotonic() >= link.shun_copies_until
 
 
 async def _mend_in_place(reader: SegmentReader, shards: list["_Shard"]) -> Written:
@@ -145,7 +146,8 @@ class _Shard:
                 await write_shard(target, footer, pieces, ready)
         except (ReadError, FormatError) as error:
             if isinstance(error, ReadError) and error.problem is not Problem.MISSING:
-                self.link.read_failed()  # A dying drive must not hold up its own drain.
+                # A dying drive must not hold up its own drain.
+                self.link.shun_copies_until = time.monotonic() + SHUN_SECONDS
             return False
         return True
 

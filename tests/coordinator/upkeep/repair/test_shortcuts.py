@@ -145,6 +145,7 @@ async def test_a_shard_that_had_a_passing_read_error_is_checked(rig, monkeypatch
         assert await rig.get("file") == DATA[:size]
     assert (await rig.health()).segments_by_margin == {1: 1}
     moved.clear()
+    rig.pool.disks[segment.layout.disks[0]].read_failed()  # As after a connection that broke.
     assert (await rig.repair()).written_bytes == 0
     assert sum(moved) < 0.6 * size + 16 * KIB and await is_whole(rig)
 
