@@ -14,6 +14,7 @@ from coordinator.catalog.namespace import uploads
 from coordinator.catalog.storage import segments
 from nodes.disk import space
 from raidpoly.filesystem import ballast
+from raidpoly.filesystem.durability import sync_directory, sync_file
 from raidpoly.shards.records import Attributes
 from tests.disasters import _assemble
 from tests.rig import BUCKET, KIB, Rig, flip, noise
@@ -77,7 +78,8 @@ async def main(root):
     for name, disk in damaged:
         served = rig.nodes[rig.node_of(disk)].find(disk)[1]
         served.log.delete([name], {})
-    rig.shard_file(found[0], 0).unlink()
+    (file := rig.shard_file(found[0], 0)).unlink()
+    sync_directory(file.parent)
     assert (await rig.repair()).mended_segments == 2
     note(phase="move")
     (number, *_) = {0, 1, 2, 3}.intersection(*(map(rig.node_of, s.layout.disks) for s in found))
@@ -92,7 +94,9 @@ async def main(root):
     await rig.catalog.write(
         segments.mark_damaged, segments.shards_of(segment.id, segment.layout)[:1]
     )
-    flip(rig.shard_file(segment, 0), 256 * KIB)
+    flip(file := rig.shard_file(segment, 0), 256 * KIB)
+    with file.open("rb") as rotted:  # Or a cut would mend it.
+        sync_file(rotted.fileno())
     assert 0 < (await rig.repair()).written_bytes < 2 * KIB
     os._exit(0)  # A clean shutdown would sync what the cluster had left unsynced.
 
