@@ -1,4 +1,4 @@
-"""The two limits of the design: the catalog's one write lock, and the table of layouts.
+"""The rate at which a catalog commits objects, and the room that they take there.
 
     python -m benchmarks.limits
 
@@ -10,7 +10,6 @@ import asyncio
 import contextlib
 import functools
 import multiprocessing
-import random
 import secrets
 import tempfile
 import time
@@ -23,10 +22,7 @@ from coordinator.catalog.engines.location import open_database
 from coordinator.catalog.namespace import buckets, edits, objects
 from coordinator.catalog.storage import segments
 from coordinator.catalog.storage.records import Outbox
-from coordinator.topology.disks import DiskView
-from coordinator.topology.health import assess
 from coordinator.topology.layout import Layout
-from coordinator.upkeep.repair.plan import work_order
 from raidpoly.shards.encoder import Seal
 from raidpoly.shards.profile import DEFAULT_PROFILE as PROFILE
 from raidpoly.shards.records import Attributes, ObjectRecord
@@ -34,8 +30,8 @@ from tests.postgres import running_postgres
 
 SECONDS = 4
 CLIENTS = 64
-DISKS = [f"{number:012x}" for number in range(1000)]
-LAYOUT = Layout.on(PROFILE.k, DISKS[: PROFILE.n])
+DISKS = [f"{number:012x}" for number in range(PROFILE.n)]
+LAYOUT = Layout.on(PROFILE.k, DISKS)
 
 
 @contextlib.asynccontextmanager
@@ -101,21 +97,6 @@ def measure_commits(name, location, coordinators):
     return sum(counts)
 
 
-async def measure_layouts(location, count):
-    chance = random.Random(count)
-    disks = {d: DiskView(d, f"node{n // 20}", f"zone{n // 200}") for n, d in enumerate(DISKS)}
-    rows = [(Layout.on(PROFILE.k, chance.sample(DISKS, PROFILE.n)).key,) for _ in range(count)]
-    async with opened(location) as catalog:
-        await catalog.write(lambda tx: tx.sql.many("INSERT INTO layouts VALUES (?, 1, 1, 0)", rows))
-        await catalog.scan(segments.census)
-        costs = []
-        for judge in assess, lambda census, disks: work_order(census, disks, 600):
-            began = time.process_time()
-            judge(await catalog.scan(segments.census), disks)
-            costs.append(time.process_time() - began)
-    print(f"{count:,} layouts: status {costs[0]:.2f} s of CPU, a repair plan {costs[1]:.2f} s")
-
-
 def main():
     with tempfile.TemporaryDirectory() as folder, running_postgres() as postgres:
         file = Path(folder, "catalog")
@@ -128,8 +109,6 @@ def main():
             "SELECT pg_total_relation_size('objects') + pg_total_relation_size('segments')"
         )
         print(f"PostgreSQL: {size / stored:,.0f} bytes for each object")
-        for count in 1000, 10_000, 100_000:
-            uvloop.run(measure_layouts(f"{file}{count}", count))
 
 
 if __name__ == "__main__":

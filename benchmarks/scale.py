@@ -1,4 +1,4 @@
-"""The catalog at ten times the size, and placement over 1,000 disks.
+"""The catalog at ten times the size.
 
 Run `python benchmarks/scale.py [OBJECTS]`. It exits 1 if a target is missed. Two coordinators,
 each with twelve nodes, get SQLite catalogs of OBJECTS (1,000,000 by default) and of a tenth as
@@ -15,8 +15,6 @@ import statistics
 import sys
 import tempfile
 import time
-from collections import Counter
-from dataclasses import replace
 from pathlib import Path
 
 from blake3 import blake3
@@ -30,10 +28,6 @@ from coordinator.catalog.namespace import listing, objects
 from coordinator.catalog.storage import segments
 from coordinator.catalog.storage.segments import Segment
 from coordinator.settings import Settings
-from coordinator.topology.disks import DiskView
-from coordinator.topology.layout import LayoutCount
-from coordinator.topology.placement import Placer
-from coordinator.upkeep.repair.balance import plan_moves
 from coordinator.upkeep.repair.plan import work_order
 from coordinator.upkeep.repair.reconciler import BATCH_SEGMENTS
 from nodes import lifecycle
@@ -44,7 +38,6 @@ from raidpoly.shards.names import segment_id
 from raidpoly.shards.profile import DEFAULT_PROFILE as PROFILE
 from raidpoly.shards.records import Attributes, ObjectRecord, encode_record
 
-MIB = 1 << 20
 BUCKET = "bucket"
 NODES = 12
 COMMIT_OBJECTS = 20_000
@@ -127,7 +120,9 @@ class Sample:
 
     async def next_repair(self):
         """The reconciler's own steps up to its first batch, with no grace for a dead disk."""
-        work = work_order(await self.pool.recount(), self.pool.view(), 0)
+        await self.pool.recount()
+        disks = self.pool.view()
+        work = work_order(self.pool.census.unsettled(disks), disks, 0)
         assert bool(work) == any(not link.online for link in self.pool.disks.values())
         for count in work[:1]:
             page = self.catalog.read(segments.page_with_layout, count.layout, b"", BATCH_SEGMENTS)
@@ -159,61 +154,9 @@ async def measure_catalog(count):
         await compare("next repair, with a dead disk", 1, *samples, Sample.next_repair)
 
 
-def simulated_disk(number):
-    """Ten disks to a node and five zones. A GiB here stands for a drive's TB."""
-    capacity = generator.choice([4, 8, 12, 16, 20]) << 30
-    node = number // 10
-    return DiskView(f"{number:012x}", f"node{node}", f"zone{node % 5}", free_bytes=capacity)
-
-
-def filled(empty, stored):
-    return {
-        disk.id: replace(
-            disk, stored_bytes=stored[disk.id], free_bytes=disk.free_bytes - stored[disk.id]
-        )
-        for disk in empty
-    }
-
-
-def report_fills(label, disks):
-    least, most = (extreme(d.fill for d in disks.values()) for extreme in (min, max))
-    report(label, 100 * (most / least - 1), "%", at_most=5, note=f"{least:.1%} to {most:.1%} full")
-
-
-def measure_placement():
-    empty, placer = [simulated_disk(number) for number in range(1000)], Placer()
-    counts, sizes, stored = Counter(), Counter(), Counter()
-    while stored.total() < 0.6 * sum(disk.free_bytes for disk in empty):
-        placer.update(filled(empty, stored), recounted=True)
-        for _ in range(5000):
-            shard_bytes = generator.randint(1, 16 * MIB)
-            layout = placer.place(PROFILE, shard_bytes)
-            counts[layout] += 1
-            sizes[layout] += shard_bytes
-            for disk in layout.disks:
-                stored[disk] += shard_bytes
-    print(f"{counts.total():,} segments in {len(counts):,} layouts")
-    report_fills("fill of 1,000 disks of mixed size", filled(empty, stored))
-
-    added = [simulated_disk(number) for number in range(1000, 1050)]
-    empty += added
-    minimum = stored.total() * sum(d.free_bytes for d in added) / sum(d.free_bytes for d in empty)
-    census = [LayoutCount(layout, count, sizes[layout]) for layout, count in counts.items()]
-    started, moved = time.process_time(), 0
-    moves = plan_moves(census, filled(empty, stored), {}, [disk.id for disk in added])
-    note = f"planned in {time.process_time() - started:.1f} s"
-    for move in moves:
-        moved += move.shard_bytes * move.shards
-        stored.subtract(dict.fromkeys(move.actual.disks, int(move.shard_bytes)))
-        stored.update(dict.fromkeys(move.wanted.disks, int(move.shard_bytes)))
-    report("moved onto 50 more, against the minimum", moved / minimum, "×", at_most=1.2, note=note)
-    report_fills("fill after that rebalance", filled(empty, stored))
-
-
 def main():
     logging.disable(logging.WARNING)
     count = int(sys.argv[1]) if len(sys.argv) > 1 else 1_000_000
-    measure_placement()
     asyncio.run(measure_catalog(count))
     sys.exit(exit_status())
 

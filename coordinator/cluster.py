@@ -103,7 +103,7 @@ async def open_cluster(settings: Settings, clock: Clock | None = None) -> AsyncI
         _schedule(cluster)
         # A disk that has not been heard from counts as offline, so a request now would be refused.
         await pool.refresh()
-        await pool.recount()
+        await pool.health()  # The first judges every layout, which no request should wait for.
         yield cluster
 
 
@@ -163,7 +163,7 @@ def _assemble(settings: Settings, store: Store) -> Cluster:
 
 def _schedule(cluster: Cluster) -> None:
     every, interval = cluster.background.every, cluster.settings.job_interval_seconds
-    every(min(interval, 1.0), "membership", cluster.pool.sync)
+    every(min(interval, 1.0), "membership", cluster.pool.follow_members)
     every(interval, "disk history", cluster.pool.save_histories)
     every(5 * interval, "usage", cluster.pool.follow_usage)
     every(interval / 8, "cluster record", cluster.members_recorder.follow, leased=True)

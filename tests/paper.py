@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from coordinator.topology.disks import DiskView
 from coordinator.topology.layout import Layout, LayoutCount, stored_bytes
-from coordinator.topology.placement import Placer
+from coordinator.topology.placer import Placer
 from raidpoly.shards.profile import Profile
 
 SHARD_BYTES = 1000

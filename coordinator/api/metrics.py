@@ -1,6 +1,5 @@
 """What a coordinator tells Prometheus."""
 
-import asyncio
 import contextlib
 
 from coordinator.catalog.namespace import buckets
@@ -8,7 +7,6 @@ from coordinator.catalog.upkeep import losses
 from coordinator.cluster import Cluster
 from coordinator.errors import CatalogUnavailableError
 from coordinator.topology.disks import Membership
-from coordinator.topology.health import assess
 from coordinator.upkeep.membership.fit import why_writes_are_refused
 from coordinator.upkeep.membership.lookup import profiles_in_use
 from raidpoly.protocol.messages import Condition
@@ -30,8 +28,7 @@ async def measure(cluster: Cluster) -> list[Metric]:
 
 
 async def _data(cluster: Cluster) -> list[Metric]:
-    # With many layouts this takes seconds, during which requests must still be served.
-    health = await asyncio.to_thread(assess, await cluster.pool.recount(), cluster.pool.view())
+    health = await cluster.pool.health()
     listed = await cluster.catalog.read(buckets.list_all)
     unreadable = await cluster.catalog.read(losses.count)
     profiles = await profiles_in_use(cluster.store)
@@ -90,6 +87,8 @@ def _machines(cluster: Cluster) -> list[Metric]:
         "behind": "1 while the disk may lack shards that it had acknowledged.",
     }
     links = {labels: pool.disks[labels[0]] for labels in disks}
+    conditions = {labels: link.condition for labels, link in links.items()}
+    every_condition = [(condition, condition.value) for condition in Condition]
     names = ("disk", "node", "zone")
     return [
         Metric("catalog_outdated", "1 if the catalog needs a recovery.", bool(pool.outdated_by)),
@@ -112,9 +111,9 @@ def _machines(cluster: Cluster) -> list[Metric]:
             "disk_condition",
             "1 for the condition that the disk is in, and 0 for the others.",
             {
-                (*labels, c.value): link.condition is c
-                for labels, link in links.items()
-                for c in Condition
+                (*labels, name): condition is c
+                for labels, condition in conditions.items()
+                for c, name in every_condition
             },
             (*names, "condition"),
         ),

@@ -16,7 +16,7 @@ from coordinator.catalog import relocation
 from coordinator.catalog.access import encryption
 from coordinator.catalog.catalog import Catalog
 from coordinator.catalog.namespace import buckets
-from coordinator.catalog.storage import segments
+from coordinator.catalog.storage import layouts
 from coordinator.catalog.transactions.database import Sql
 from coordinator.catalog.transactions.keyring import KeyState, Phase
 from coordinator.catalog.transactions.transaction import Transaction
@@ -96,7 +96,7 @@ class KeyKeeper:
                 await pool.sync()
 
     async def background_pass(self) -> None:
-        """It takes a census, so it looks less often where that is slow."""
+        """It visits every disk, so it looks less often where that is slow."""
         started = time.monotonic()
         await self.follow()
         await asyncio.sleep(min(20 * (time.monotonic() - started), 10.0))
@@ -158,6 +158,6 @@ class KeyKeeper:
         return min(
             self._default_profile.k,
             *(bucket.profile.k for bucket in buckets.list_all(sql)),
-            *(max(present, c.layout.k) for c in segments.census(sql) if not c.layout.record),
+            max(present, layouts.lowest_k(sql) or self._default_profile.k),
             asked if time.monotonic() < until else self._default_profile.k,
         )

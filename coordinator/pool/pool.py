@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import contextvars
+import itertools
 import logging
 import math
 import statistics
@@ -12,16 +13,19 @@ from collections import Counter
 from collections.abc import Callable, Mapping
 
 from coordinator.catalog.catalog import Catalog
-from coordinator.catalog.storage import disk_history, members, segments
+from coordinator.catalog.storage import disk_history, layouts, members
 from coordinator.catalog.transactions.transaction import Transaction
 from coordinator.catalog.upkeep import writers
 from coordinator.errors import UnavailableError
 from coordinator.pool.copies import why_not_moved
 from coordinator.pool.key_holders import KeyHolders
 from coordinator.pool.link import DiskLink, NodeLink
+from coordinator.topology.census import Census
 from coordinator.topology.disks import Disks, Membership
-from coordinator.topology.layout import Layout, LayoutCount, stored_bytes
-from coordinator.topology.placement import Placer
+from coordinator.topology.health import Health
+from coordinator.topology.layout import Layout, LayoutCount
+from coordinator.topology.placer import Placer
+from coordinator.topology.spares import Snapshot
 from raidpoly.errors import RaidpolyError
 from raidpoly.protocol import messages
 from raidpoly.protocol.messages import Announcement, DiskStatus, Empty, NodeError, Position
@@ -33,6 +37,11 @@ log = logging.getLogger(__name__)
 
 POLL_SECONDS = 1.0
 POLL_TIMEOUT_SECONDS = 5.0
+# With more disks than this, what costs a step for each disk is not done for each request or change.
+MANY_DISKS = 200
+# And nodes are polled less often, so that no more disks than this are in a second.
+POLLED_DISKS_PER_SECOND = 2000
+MAX_POLL_SECONDS = 10.0
 _STEP_SECONDS = 0.1
 # A probe lags when it takes this long, and ten times as long as those of most disks.
 LAGGING_PROBE_SECONDS = 0.2
@@ -54,21 +63,39 @@ class Pool:
         """Grows each time a disk comes online."""
         self.read_seconds: dict[int, float] = {}
         """Typical time of a read, by the bit length of its size."""
+        self.census = Census()
+        """As of the last `recount`."""
         self._catalog = catalog
         self.keys = KeyHolders(catalog, self._changed)
         self.connect = connect
-        self._placer = Placer()
+        self._placer = Placer(self.census.groups)
         self._placer_lock = threading.Lock()  # Records are placed inside transactions.
         self._watchers: dict[str, asyncio.Task[None]] = {}
         self._sync_lock = asyncio.Lock()
+        self._census_lock = asyncio.Lock()
         self._unchecked: set[str] = set()
+        self._links_by_node: dict[str, list[DiskLink]] = {}
+        self._snapshot = Snapshot({})
+        self._put_off: asyncio.TimerHandle | None = None
+        """Set while the snapshot lacks a change."""
 
     def close(self) -> None:
         for name in list(self.nodes):
             self._drop_node(name)
+        if self._put_off:
+            self._put_off.cancel()
+
+    @property
+    def is_large(self) -> bool:
+        return len(self.disks) > MANY_DISKS
 
     def view(self) -> Disks:
-        return {disk: link.view() for disk, link in self.disks.items()}
+        """In a large pool the figures may be a poll old, but no disk's standing is."""
+        if not self.is_large:
+            return self._look()
+        if self._put_off:
+            self._take_stock()
+        return self._snapshot
 
     def place(self, profile: Profile, shard_bytes: int) -> Layout:
         with self._placer_lock:
@@ -110,6 +137,7 @@ class Pool:
                 self._put_node(address)
             for disk in self.disks.keys() - {row.id for row in disks}:
                 del self.disks[disk]
+            self._links_by_node = {}
             for row in disks:
                 link = self.disks.get(row.id) or DiskLink(row, self._changed)
                 link.row, link.node = row, self.nodes.get(row.node)
@@ -119,7 +147,17 @@ class Pool:
                 if link.node is None:
                     link.go_offline("its node has not been seen")
                 self.disks[row.id] = link
+                self._links_by_node.setdefault(row.node, []).append(link)
             self._changed()
+
+    async def follow_members(self) -> None:
+        await self.sync()
+        await asyncio.sleep(self._poll_seconds() - POLL_SECONDS)
+
+    async def refresh_if_small(self, timeout_seconds: float) -> None:
+        """For a report. A large pool goes by its regular polls."""
+        if not self.is_large:
+            await self.refresh(timeout_seconds)
 
     async def refresh(self, timeout_seconds: float = POLL_TIMEOUT_SECONDS) -> None:
         """Ask every node now, and wait for the answers or the timeout."""
@@ -151,12 +189,16 @@ class Pool:
 
     async def recount(self) -> list[LayoutCount]:
         """Take a census, and from it what each disk holds."""
-        census = await self._catalog.scan(segments.census)
-        stored = stored_bytes(census)
+        async with self._census_lock:  # Or an older reading could replace a newer one.
+            self.census.follow(await self._catalog.scan(layouts.rows))
         for disk, link in self.disks.items():
-            link.stored_bytes = stored[disk]
-        self._changed(recounted=True)
-        return census
+            link.stored_bytes = self.census.stored_bytes[disk]
+        self._take_stock(recounted=True)
+        return list(self.census)
+
+    async def health(self) -> Health:
+        await self.recount()
+        return self.census.health(self.view())
 
     async def follow_usage(self) -> None:
         """Placement counts its own writes meanwhile, so a long census is taken less often."""
@@ -164,13 +206,30 @@ class Pool:
         await self.recount()
         await asyncio.sleep(50 * (time.monotonic() - started))
 
-    def _changed(self, *, recounted: bool = False) -> None:
+    def _poll_seconds(self) -> float:
+        return min(max(POLL_SECONDS, len(self.disks) / POLLED_DISKS_PER_SECOND), MAX_POLL_SECONDS)
+
+    def _look(self) -> Snapshot:
+        return Snapshot({id_: link.view() for id_, link in self.disks.items()}, self.census.groups)
+
+    def _changed(self) -> None:
+        """A large pool takes in many changes at once, as when all its disks come online."""
+        if not self.is_large:
+            self._take_stock()
+        elif self._put_off is None:
+            seconds = self._poll_seconds() / 5
+            self._put_off = asyncio.get_running_loop().call_later(seconds, self._take_stock)
+
+    def _take_stock(self, *, recounted: bool = False) -> None:
+        if self._put_off:
+            self._put_off.cancel()
+            self._put_off = None
         links = [d for d in self.disks.values() if d.row.membership is not Membership.REMOVED]
         sharers = Counter(d.status.file_system for d in links if d.online and d.status)
         for link in links:
             if link.online and link.status and link.status.file_system:
                 link.sharers = sharers[link.status.file_system]
-        disks = self.view()
+        disks = self._snapshot = self._look()
         for disk, view in disks.items():
             self.disks[disk].sound = view.writable and not view.lagging
         with self._placer_lock:
@@ -193,9 +252,11 @@ class Pool:
         self._watchers.pop(name).cancel()
         node = self.nodes.pop(name)
         node.peer.close()
-        for link in self.disks.values():
-            if link.node is node:
-                link.go_offline("its node was removed")
+        for link in self._links_of(node):
+            link.go_offline("its node was removed")
+
+    def _links_of(self, node: NodeLink) -> list[DiskLink]:
+        return [link for link in self._links_by_node.get(node.name, ()) if link.node is node]
 
     async def _watch(self, node: NodeLink) -> None:
         # An idle connection, whose loss tells at once that the node's process has died.
@@ -215,7 +276,7 @@ class Pool:
                 for waiter in waiters:
                     waiter.set_result(None)
                 with contextlib.suppress(TimeoutError):
-                    async with asyncio.timeout(POLL_SECONDS):
+                    async with asyncio.timeout(self._poll_seconds()):
                         await node.poll_now.wait()
         finally:
             if tripwire:
@@ -223,8 +284,8 @@ class Pool:
 
     async def _poll(self, node: NodeLink) -> None:
         # Writes that are answered while the status is on its way may be newer than it.
-        seen = {link.id: link.seen for link in self.disks.values() if link.node is node}
-        key_puts = {link.id: link.key_puts for link in self.disks.values() if link.node is node}
+        seen = {link.id: link.seen for link in self._links_of(node)}
+        key_puts = {link.id: link.key_puts for link in self._links_of(node)}
         try:
             status = await node.call("status", Empty(), messages.NodeStatus, POLL_TIMEOUT_SECONDS)
             if status.node != node.name:
@@ -238,8 +299,8 @@ class Pool:
         working = {report.id: report for report in reports if report.id and not report.problem}
         by_path = {report.path: report for report in reports}
         changed = False
-        for link in self.disks.values():
-            if link.node is node and link.id not in working:
+        for link in self._links_of(node):
+            if link.id not in working:
                 link.report = by_path.get(link.row.path)
                 problem = node.problem or (link.report and link.report.problem)
                 if not problem and link.report:
@@ -262,10 +323,8 @@ class Pool:
         """Format 1's marker fits in one sector. If this guess is wrong, the inventory shows it."""
         known = [
             link
-            for link in self.disks.values()
-            if link.node is node
-            and link.row.path == path
-            and link.row.membership is not Membership.REMOVED
+            for link in self._links_of(node)
+            if link.row.path == path and link.row.membership is not Membership.REMOVED
         ]
         if len(known) == 1 and not known[0].online:
             (link,) = known
@@ -340,7 +399,8 @@ class Pool:
     def _lags(self, report: DiskStatus) -> bool:
         if report.probe_seconds < LAGGING_PROBE_SECONDS:
             return False
-        probes = [d.status.probe_seconds for d in self.disks.values() if d.status and d.online]
+        sample = itertools.islice(self.disks.values(), 0, None, 1 + len(self.disks) // MANY_DISKS)
+        probes = [d.status.probe_seconds for d in sample if d.status and d.online]
         return report.probe_seconds > 10 * statistics.median_low(probes or [0.0])
 
     async def _supply_key(self, link: DiskLink) -> None:

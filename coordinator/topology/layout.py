@@ -5,6 +5,7 @@ disk usage are worked out from those counts, so their cost does not grow with th
 """
 
 import functools
+import sys
 from collections import Counter
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
@@ -14,6 +15,7 @@ from raidpoly.shards.marker import DISK_ID_BYTES
 from raidpoly.shards.profile import Profile
 
 _NO_DISK, _HELD, _OWED = 0, 1, 2
+_NONE_OWED: frozenset[int] = frozenset()  # Shared, since most layouts are kept in memory.
 
 
 @dataclass(frozen=True)
@@ -86,6 +88,6 @@ def stored_bytes(counts: Iterable[LayoutCount]) -> Counter[str]:
 @functools.lru_cache(maxsize=16384)
 def parse_layout(key: bytes) -> Layout:
     slots = [key[at : at + 1 + DISK_ID_BYTES] for at in range(2, len(key), 1 + DISK_ID_BYTES)]
-    disks = tuple(slot[1:].hex() if slot[0] != _NO_DISK else None for slot in slots)
+    disks = tuple(sys.intern(slot[1:].hex()) if slot[0] != _NO_DISK else None for slot in slots)
     owed = frozenset(index for index, slot in enumerate(slots) if slot[0] != _HELD)
-    return Layout(key[1], disks, owed, bool(key[0]))
+    return Layout(key[1], disks, owed or _NONE_OWED, bool(key[0]))

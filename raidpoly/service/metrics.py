@@ -40,22 +40,13 @@ class Traffic:
 
 
 class _Snapshot:
-    def __init__(self, traffic: Traffic, metrics: Iterable[Metric]) -> None:
+    def __init__(self, traffic: Traffic) -> None:
         self._traffic = traffic
-        self._metrics = metrics
 
     def collect(self) -> Iterator[Any]:
         from prometheus_client import PROCESS_COLLECTOR, core
 
         traffic = self._traffic
-        counts = {(method, str(status)): n for (method, status), n in traffic.responses.items()}
-        requests = Metric("requests_total", "Requests answered.", counts, ("method", "status"))
-        for name, text, values, labels in [requests, *self._metrics]:
-            kind = core.CounterMetricFamily if name.endswith("_total") else core.GaugeMetricFamily
-            family = kind(f"raidpoly_{name}", text, labels=labels)
-            for key, value in (values if isinstance(values, Mapping) else {(): values}).items():
-                family.add_metric(key, value)
-            yield family
         durations = core.HistogramMetricFamily(
             "raidpoly_request_seconds", "Time taken to answer.", labels=["method"]
         )
@@ -71,5 +62,30 @@ def render(traffic: Traffic, metrics: Iterable[Metric]) -> bytes:
     from prometheus_client import CollectorRegistry, generate_latest
 
     registry = CollectorRegistry()
-    registry.register(_Snapshot(traffic, metrics))
-    return generate_latest(registry)
+    registry.register(_Snapshot(traffic))
+    counts = {(method, str(status)): n for (method, status), n in traffic.responses.items()}
+    requests = Metric("requests_total", "Requests answered.", counts, ("method", "status"))
+    quoted = _Quoted()
+    own = "".join(line for metric in [requests, *metrics] for line in _lines(metric, quoted))
+    return own.encode() + generate_latest(registry)
+
+
+class _Quoted(dict[str, str]):
+    def __missing__(self, text: str) -> str:
+        self[text] = text.replace("\\", r"\\").replace("\n", r"\n").replace('"', r"\"")
+        return self[text]
+
+
+def _lines(metric: Metric, quoted: _Quoted) -> list[str]:
+    """As prometheus_client writes them, which takes seconds for thousands of disks."""
+    name, values = f"raidpoly_{metric.name}", metric.values
+    kind = "counter" if name.endswith("_total") else "gauge"
+    order = sorted(enumerate(metric.labels), key=lambda pair: pair[1])
+    labels = ",".join(f'{label}="{{{at}}}"' for at, label in order)
+    line = f"{name}{{{{{labels}}}}}" if labels else name
+    fill, quote = f"{line} {{{len(order)}}}\n".format, quoted.__getitem__
+    samples = values.items() if isinstance(values, Mapping) else [((), values)]
+    return [
+        f"# HELP {name} {metric.help}\n# TYPE {name} {kind}\n",
+        *(fill(*map(quote, key), float(value)) for key, value in samples),
+    ]

@@ -6,6 +6,10 @@ from typing import NamedTuple
 from raidpoly.codec.reed_solomon import MAX_SHARDS
 from raidpoly.errors import RaidpolyError
 
+# A group is a set of k+m disks that hold segments together. Placement puts each disk in at least
+# this many, so that many disks share its rebuild, and then in as few more as it can.
+GROUPS_PER_DISK = 16
+
 
 class ProfileError(RaidpolyError, ValueError):
     """Text that is not a usable profile."""

@@ -2,6 +2,7 @@
 
 import asyncio
 import statistics
+from collections import defaultdict
 from typing import Annotated, Any, Literal
 
 import msgspec
@@ -29,6 +30,7 @@ from raidpoly.protocol.reports.simulate import (
     Scenario,
     WhatIf,
 )
+from raidpoly.simulation import overlap
 from raidpoly.simulation.durability import forecast
 
 WriteTargets = Annotated[list[str], Meta(min_length=1, max_length=1000)]
@@ -125,7 +127,17 @@ async def durability(cluster: Cluster, _: Identity, given: dict[str, Any]) -> Du
     if limit := cluster.settings.background_bytes_per_second:
         own["rebuild_bytes_per_second"] = limit
     scenario = msgspec.convert({k: v for k, v in own.items() if v} | given, Scenario)
-    return await asyncio.to_thread(forecast, scenario, widen="disks" not in given)
+    groups = defaultdict(list)
+    if scenario.disks == len(links):
+        for layout in (count.layout for count in await cluster.pool.recount()):
+            if not layout.record and None not in layout.disks:
+                groups[layout.profile].append([disk for disk in layout.disks if disk])
+
+    def work_out() -> Durability:
+        placed = {profile: overlap.measured(profile, own) for profile, own in groups.items()}
+        return forecast(scenario, widen="disks" not in given, placed=placed)
+
+    return await asyncio.to_thread(work_out)
 
 
 ROUTES: list[Route[Any]] = [

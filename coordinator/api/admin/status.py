@@ -16,7 +16,7 @@ from coordinator.errors import CatalogUnavailableError
 from coordinator.pool.link import DiskLink
 from coordinator.pool.pool import OUTDATED
 from coordinator.topology.disks import Membership
-from coordinator.topology.health import Health, assess
+from coordinator.topology.health import Health, summarize
 from coordinator.upkeep.faults.active_faults import active_faults
 from coordinator.upkeep.membership import fit
 from coordinator.upkeep.membership.lookup import profiles_in_use
@@ -46,22 +46,24 @@ async def describe(cluster: Cluster, identity: Identity, _: NoArguments) -> stat
 
 async def _describe(cluster: Cluster, identity: Identity) -> status.Status:
     pool, catalog = cluster.pool, cluster.catalog
-    await pool.refresh(REFRESH_SECONDS)
+    await pool.refresh_if_small(REFRESH_SECONDS)
     await cluster.store.readers.damage_recorded()
     # What a damaged catalog says of the data may be wrong, or unreadable.
     damaged = catalog.distrust is not None and catalog.distrust.state == "damaged"
     is_limited = identity.buckets is not None
     listed = [] if damaged else await catalog.read(buckets.list_all)
     listed = [bucket for bucket in listed if identity.sees(bucket.name)]
-    census, unreadable, profiles = [], 0, {cluster.store.default_profile}
+    health, unreadable, profiles = summarize({}), 0, {cluster.store.default_profile}
     if is_limited and not damaged:
-        census = await catalog.scan(share_of_buckets.census, listed)
+        await pool.recount()
+        present = pool.census.data_profiles(pool.view())
+        share = await catalog.scan(share_of_buckets.find, listed, present)
+        health = pool.census.health_of(pool.view(), *share)
         unreadable = await catalog.read(share_of_buckets.losses, listed)
         profiles |= {bucket.profile for bucket in listed}
     elif not damaged:
-        census, unreadable = await pool.recount(), await catalog.read(losses.count)
+        health, unreadable = await pool.health(), await catalog.read(losses.count)
         profiles = await profiles_in_use(cluster.store)
-    health = assess(census, pool.view())
     links = [d for d in pool.disks.values() if d.row.membership is not Membership.REMOVED]
     unwritable = None if catalog.distrust else await catalog.why_unwritable()
     refusal = unwritable or fit.why_writes_are_refused(profiles, pool.view(), pool.disks_needed)

@@ -9,7 +9,7 @@ import secrets
 from collections.abc import AsyncIterator, Awaitable, Callable
 
 from coordinator.catalog.catalog import Catalog
-from coordinator.catalog.storage import segments
+from coordinator.catalog.storage import layouts
 from coordinator.catalog.upkeep import expected_shards
 from coordinator.catalog.upkeep.expected_shards import Judged, Standing
 from coordinator.pool.link import DiskLink
@@ -132,8 +132,8 @@ class DiskInventory:
 
     async def _difference(self, request: TakeInventory) -> InventoryPolynomial:
         """The catalog's polynomial less the disk's."""
-        census = await self._catalog.scan(segments.census)
-        expected = sum(count.segments for count in census if self._link.id in count.layout.disks)
+        census = await self._catalog.scan(layouts.on_disk, self._link.id)
+        expected = sum(count.segments for count in census)
         seconds = SECONDS_PER_SHARD * max(expected, self.result.shards)
         asking = asyncio.ensure_future(
             self._calls.call(self._link, "inventory", request, InventorySums, seconds)
@@ -165,9 +165,7 @@ class DiskInventory:
 
     async def _placed(self) -> AsyncIterator[list[bytes]]:
         names: list[bytes] = []
-        for layout, _, _ in await self._catalog.scan(segments.census):
-            if self._link.id not in layout.disks:
-                continue
+        for layout, _, _ in await self._catalog.scan(layouts.on_disk, self._link.id):
             suffix = shard_name(b"", layout.profile, layout.disks.index(self._link.id))
             after: bytes | None = b""
             while after is not None:

@@ -13,7 +13,6 @@ from coordinator.objects.store import Store
 from coordinator.pool.link import DiskLink, NodeLink
 from coordinator.pool.pool import Pool
 from coordinator.topology.disks import Disks, Membership
-from coordinator.topology.health import assess
 from coordinator.upkeep.jobs import Jobs
 from coordinator.upkeep.membership import fit
 from coordinator.upkeep.membership.lookup import disks_of, profiles_in_use
@@ -199,7 +198,7 @@ class MembershipChanges:
         await pool.sync()
         await self._record()
         await self._store.keys.follow()
-        health = assess(await pool.recount(), pool.view())
+        health = await pool.health()
         report.degraded_segments = health.degraded_segments + health.degraded_records
 
 

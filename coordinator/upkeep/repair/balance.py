@@ -3,7 +3,7 @@
 Spread comes first: a layout with more shards in one zone or node than it need have is put right.
 Then the emptiest target takes from the fullest disk, in small steps and never at the cost of
 spread. Small steps let every disk approach the final level from one side, so next to nothing is
-moved twice.
+moved twice. With many disks, a step takes a small layout whole, so that layouts stop multiplying.
 """
 
 from collections import Counter, defaultdict
@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from coordinator.topology.disks import Disks, DiskView, Membership
+from coordinator.topology.groups import FEW_DISKS
 from coordinator.topology.layout import Layout, LayoutCount
 from coordinator.topology.placement import choose_disks, crowding
 
@@ -19,6 +20,7 @@ from coordinator.topology.placement import choose_disks, crowding
 # placement itself leaves, or the disks that gave would go on to trade among themselves.
 TOLERANCE = 0.03
 STEP = 0.01
+WHOLE_STEP = 0.025
 # A shard moves only across a gap this many times its size, so that it never has to move back.
 GAP_PER_SHARD = 1.25
 MAX_FILL_FOR_SPREAD = 0.9
@@ -30,6 +32,8 @@ class Move(NamedTuple):
     wanted: Layout
     shard_bytes: float
     """How much of the layout to move, as payload on one disk."""
+    is_whole: bool = False
+    """Whether that is all of it."""
 
     @property
     def shards(self) -> int:
@@ -74,7 +78,9 @@ class _Planner:
         self._capacity = {d: capacities.get(d, v.capacity_bytes) for d, v in self._disks.items()}
         self._fill = dict.fromkeys(self._disks, 0.0)
         self._pieces: dict[tuple[Layout, tuple[str, ...]], _Piece] = {}
+        self._segments = {count.layout: count.segments for count in census}
         self._pieces_on: defaultdict[str, list[_Piece]] = defaultdict(list)
+        self._has_many_disks = len(disks) > FEW_DISKS
         self._closed_zones: set[tuple[str, str]] = set()
         self._closed_disks: set[tuple[str, str]] = set()
         for layout, segments, shard_bytes in census:
@@ -111,7 +117,12 @@ class _Planner:
 
     def moves(self) -> list[Move]:
         moves = [
-            Move(p.origin, replace(p.origin, disks=p.disks), p.segments * p.bytes_each)
+            Move(
+                p.origin,
+                replace(p.origin, disks=p.disks),
+                p.segments * p.bytes_each,
+                is_whole=p.segments == self._segments[p.origin],
+            )
             for p in self._pieces.values()
             if p.segments and set(p.disks) != set(p.origin.disks)
         ]
@@ -131,8 +142,7 @@ class _Planner:
             beside = [view for view in views if view is not source]
             best = choose_disks(roomy, 1, beside, lambda disk: self._fill[disk.id])
             if best and crowding(beside + best) < crowding(views):
-                step_bytes = STEP * self._fill[source.id] * self._capacity[source.id]
-                count = int(step_bytes / piece.bytes_each) if piece.bytes_each else piece.segments
+                count = self._step(piece, self._fill[source.id] * self._capacity[source.id])
                 return [piece, self._move(piece, count, source.id, best[0].id)]
         return []
 
@@ -145,11 +155,19 @@ class _Planner:
                 1 / capacity[source] + 1 / capacity[target]
             )
             if piece := self._movable(source, target, 2 * level_bytes / GAP_PER_SHARD):
-                step_bytes = STEP * fill[source] * min(capacity[source], capacity[target])
-                count = int(min(level_bytes, step_bytes) / piece.bytes_each)
-                self._move(piece, count, source, target)
+                step = self._step(piece, fill[source] * min(capacity[source], capacity[target]))
+                self._move(piece, min(step, int(level_bytes / piece.bytes_each)), source, target)
                 return True
         return False
+
+    def _step(self, piece: _Piece, load_bytes: float) -> int:
+        """How many of its segments to move at once, off or onto a disk that holds so much."""
+        share = STEP
+        if self._has_many_disks:
+            share = WHOLE_STEP
+            if piece.segments * piece.bytes_each > share * load_bytes:
+                share = 0.8 * WHOLE_STEP  # So that the part is moved whole the next time.
+        return int(share * load_bytes / piece.bytes_each) if piece.bytes_each else piece.segments
 
     def _movable(self, source: str, target: str, max_bytes: float) -> _Piece | None:
         """Pieces that move already come first: one read then serves all their new shards."""

@@ -6,7 +6,7 @@ from dataclasses import replace
 from coordinator.topology.disks import Disks, DiskView, Membership
 from coordinator.topology.health import margin
 from coordinator.topology.layout import Layout, LayoutCount
-from coordinator.topology.placement import choose_disks
+from coordinator.topology.spares import choose_spares
 
 # A disk that is away may only be rebooting. One whose I/O fails for this long is not.
 FAILING_GRACE_SECONDS = 15.0
@@ -34,7 +34,6 @@ def wanted_layout(layout: Layout, disks: Disks, grace_seconds: float) -> Layout:
             homeless.append(index)
     if homeless:
         staying = [disks[d] for index, d in layout.slots if index not in homeless]
-        spares = (disk for disk in disks.values() if disk.eager and disk.id not in layout.disks)
         # Shards that protect nothing where they are get the spares first, and of those the ones
         # whose disk is not expected back.
         homeless.sort(
@@ -43,9 +42,8 @@ def wanted_layout(layout: Layout, disks: Disks, grace_seconds: float) -> Layout:
                 _is_active(disks, layout.disks[i]),
             )
         )
-        for index, spare in zip(
-            homeless, choose_disks(spares, len(homeless), staying), strict=False
-        ):
+        spares = choose_spares(layout, len(homeless), staying, disks)
+        for index, spare in zip(homeless, spares, strict=False):
             slots[index] = spare.id
     for index in layout.owed:
         if (disk := disks.get(slots[index] or "")) and _takes(disk, layout):

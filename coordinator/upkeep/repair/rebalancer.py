@@ -1,6 +1,7 @@
 """Notices disks that are new, or back, and has the reconciler move their share to them."""
 
 import asyncio
+import math
 import time
 from collections import defaultdict
 from collections.abc import Collection
@@ -13,6 +14,7 @@ from coordinator.catalog.upkeep import changes
 from coordinator.catalog.upkeep.changes import Rebalance
 from coordinator.objects.store import Store
 from coordinator.topology.disks import Disks, Membership
+from coordinator.topology.groups import FEW_DISKS
 from coordinator.topology.layout import Layout
 from coordinator.upkeep.repair.balance import GAP_PER_SHARD, Move, plan_moves
 from coordinator.upkeep.repair.reconciler import BATCH_SEGMENTS, Reconciler, first_batch
@@ -114,8 +116,15 @@ class Rebalancer:
             return True
         for move in moves:
             by_layout[move.actual].append(move)
+        # Among many disks the next plan picks others, so a move that is cut short splits a layout.
+        ends_each_move = len(state.places) > FEW_DISKS
         for layout, its_moves in by_layout.items():
-            budgets = {move.wanted: move.shard_bytes for move in its_moves}
+            if progress.mended_segments and time.monotonic() > replan_at:
+                return True
+            budgets = {
+                move.wanted: math.inf if move.is_whole and ends_each_move else move.shard_bytes
+                for move in its_moves
+            }
             after = b""
             while budgets and (
                 page := await catalog.read(segments.page_with_layout, layout, after, BATCH_SEGMENTS)
@@ -134,7 +143,7 @@ class Rebalancer:
                     return True
                 if self.obstacle() or state.places != _places(self._store.pool.view()):
                     return True
-                if progress.mended_segments and time.monotonic() > replan_at:
+                if progress.mended_segments and time.monotonic() > replan_at and not ends_each_move:
                     return True
         if not progress.mended_segments and not progress.failed_segments:
             now = catalog.clock.now().running

@@ -7,6 +7,7 @@ coordinator and worker goes through the same plan, and claims each batch that is
 import asyncio
 import contextlib
 import logging
+import random
 import time
 from collections.abc import AsyncIterator, Callable, Sequence
 
@@ -15,7 +16,8 @@ from coordinator.catalog.storage.segments import Segment
 from coordinator.catalog.upkeep import claims, losses
 from coordinator.objects.store import Store
 from coordinator.topology.disks import Membership
-from coordinator.topology.health import assess, margin
+from coordinator.topology.groups import FEW_DISKS
+from coordinator.topology.health import margin
 from coordinator.topology.layout import Layout, LayoutCount
 from coordinator.upkeep.repair.mender import OvertakenError, find_loss, mend
 from coordinator.upkeep.repair.plan import wanted_layout, work_order
@@ -69,7 +71,7 @@ class Reconciler:
                 break
             if progress.mended_segments == before:
                 await asyncio.sleep(OTHERS_SECONDS)
-        health = assess(await self._store.pool.recount(), self._store.pool.view())
+        health = await self._store.pool.health()
         progress.degraded_segments = health.degraded_segments + health.degraded_records
         progress.losses = await self._store.catalog.scan(losses.listing, MAX_LISTED_LOSSES)
 
@@ -128,7 +130,7 @@ class Reconciler:
             await asyncio.gather(catalog.write(claims.give_up), return_exceptions=True)
 
     async def _may_have_work(self) -> bool:
-        """Spares a sound cluster the census, which takes seconds when it has many layouts."""
+        """Spares a sound cluster the reading of all its layouts."""
         for disk in self._store.pool.view().values():
             if disk.membership is Membership.REMOVED:
                 if disk.stored_bytes:
@@ -174,8 +176,13 @@ class Reconciler:
     async def _plan(
         self, grace_seconds: float, finished: set[Layout], progress: RepairReport
     ) -> list[LayoutCount]:
-        census = await self._store.pool.recount()
-        due = work_order(census, self._store.pool.view(), grace_seconds)
+        pool = self._store.pool
+        await pool.recount()
+        disks = pool.view()
+        unsettled = pool.census.unsettled(disks)
+        if len(disks) > FEW_DISKS:
+            random.shuffle(unsettled)  # So that among equals each coordinator takes other disks.
+        due = work_order(unsettled, disks, grace_seconds)
         work = [count for count in due if count.layout not in finished]
         progress.pending_segments = sum(count.segments for count in work)
         return work

@@ -89,13 +89,23 @@ def _show(report: Durability, plot: bool) -> None:
         f"rebuilt at {scenario.rebuild_bytes_per_second / 1e6:,g} MB/s, "
         f"scrubbed every {scenario.scrub_seconds / 86400:.3g} days.\n"
     )
-    headings = ["scheme", "k+m", "overhead", "usable", "annual loss", "nines", "mttdl (years)"]
+    headings = [
+        "scheme",
+        "k+m",
+        "overhead",
+        "usable",
+        "groups",
+        "annual loss",
+        "nines",
+        "mttdl (years)",
+    ]
     rows = (
         [
             row.scheme,
             row.profile,
             f"{row.overhead:.2f}×",
             size_text(row.usable_bytes),
+            f"{row.groups:,}" if row.groups else "",
             f"{'≤' * (row.nines >= 300)}{row.annual_loss_probability:.1e}",
             f"{row.nines:.1f}",
             f"{'≥' * (row.nines >= 300)}{row.mttdl_years:.3g}",

@@ -123,6 +123,8 @@ class Forecast(Struct, frozen=True, kw_only=True):
     nines: float
     curve: list[tuple[float, float]]
     """Annual failure rates, each with its annual loss probability."""
+    groups: int | None = None
+    """How many different sets of k+m disks hold the data."""
 
 
 class Durability(Struct, frozen=True, kw_only=True):

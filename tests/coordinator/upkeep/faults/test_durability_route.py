@@ -16,3 +16,13 @@ async def test_the_route_fills_gaps_from_the_cluster(make_faulty):
         await rig.post("durability", Durability, disks=5)
     with pytest.raises(RaidpolyError, match="Bad arguments"):
         await rig.post("durability", Durability, disk=5)
+
+
+async def test_the_forecast_goes_by_the_groups_that_hold_the_data(make_faulty):
+    rig = await make_faulty(7, allow_faults=False)
+    supposed = (await rig.post("durability", Durability)).forecasts[0]
+    await rig.put("one", b"one")
+    real = (await rig.post("durability", Durability)).forecasts[0]
+    larger = (await rig.post("durability", Durability, disks=600)).forecasts[0]
+    assert (supposed.groups, real.groups, larger.groups) == (7, 1, 1600)
+    assert real.mttdl_years != supposed.mttdl_years
