@@ -77,15 +77,16 @@ class Workload:
 
     @classmethod
     @contextlib.asynccontextmanager
-    async def open(cls, endpoint, credentials):
+    async def open(cls, endpoint, credentials, keep=False):
         async with aiohttp.ClientSession(
             connector=aiohttp.TCPConnector(limit=0), read_bufsize=MIB, auto_decompress=False
         ) as session:
             workload = cls(session, endpoint, credentials)
             await workload._exchange("PUT", "")
             yield workload
-            await workload.clear()
-            await workload._exchange("DELETE", "")
+            if not keep:
+                await workload.clear()
+                await workload._exchange("DELETE", "")
 
     async def put(self, size, n):
         view = memoryview(self._pattern)[n : n + size]

@@ -9,11 +9,13 @@ from typing import TypeVar
 from coordinator.catalog.storage.disk_history import DiskHistory
 from coordinator.catalog.storage.members import DiskRow
 from coordinator.pool.answers import Answers
-from coordinator.pool.batcher import Batcher
+from coordinator.pool.batcher import BATCH_BYTES, Batcher
 from coordinator.topology.disks import DiskView
+from raidpoly.batching import batched
 from raidpoly.codec import Buffer
 from raidpoly.protocol import messages
 from raidpoly.protocol.messages import (
+    MAX_BATCH_ITEMS,
     SMALL_BYTES,
     Announcement,
     Condition,
@@ -256,12 +258,29 @@ class DiskLink:
         batches.submit((name, offset, length), length, receiver, 0)
         return receiver.future
 
-    def read_into(self, answers: Answers[Buffer], index: int, name: bytes, length: int) -> None:
-        """The start of a shard."""
-        if length > SMALL_BYTES:
-            answers.follow(index, self._read_large(name, 0, length))
+    def read_into(self, answers: Answers[Buffer], index: int, span: tuple[bytes, int, int]) -> None:
+        """A span is a shard's name, an offset and a length."""
+        if span[2] > SMALL_BYTES:
+            answers.follow(index, self._read_large(*span))
         else:
-            self._reads.submit((name, 0, length), length, answers, index)
+            self._reads.submit(span, span[2], answers, index)
+
+    async def read_many(self, spans: Sequence[tuple[bytes, int, int]]) -> list[Buffer]:
+        """No bytes for those that fail."""
+        results: list[Buffer] = []
+        # So few that neither the queue nor the node refuses any as too many.
+        step = max(1, BATCH_BYTES // max([1, *(length for _, _, length in spans)]))
+        for some in batched(spans, min(step, MAX_BATCH_ITEMS)):
+            answers: Answers[Buffer] = Answers(len(some))
+            for index, span in enumerate(some):
+                self.read_into(answers, index, span)
+            try:
+                while not await answers.wait(READ_SECONDS):
+                    pass  # Each call has a deadline of its own.
+            finally:
+                answers.close()
+            results += [answers.results.get(index, b"") for index in range(len(some))]
+        return results
 
     def write(
         self, answers: Answers[None], index: int, name: bytes, shard: bytes, mark: Mark | None

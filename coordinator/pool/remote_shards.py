@@ -70,7 +70,7 @@ class RemoteShards:
         started, names = time.monotonic(), shard_names(self._segment, self._layout.profile)
         answers: Answers[Buffer] = Answers(len(indices))
         for index in indices:
-            self._links[index].read_into(answers, index, names[index], length)
+            self._links[index].read_into(answers, index, (names[index], 0, length))
         try:
             # While no disk at all has answered, the delay is ours, and a hedge would add to it.
             patience = self.patience_seconds(length)

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import functools
 from collections.abc import AsyncIterator, Collection
 
 from blake3 import blake3
@@ -28,17 +29,17 @@ from coordinator.upkeep.membership.claims import refuse_false_claims, undo_unapp
 from raidpoly.batching import batched
 from raidpoly.protocol.messages import Attach, CorrectId, DiskStatus, Empty, NodeError
 from raidpoly.protocol.reports.recovery import RecoverReport, Unsaved
-from raidpoly.recovery.encodings import Encoding, encodings_of
+from raidpoly.recovery.encodings import Encoding, encodings_of_each
 from raidpoly.recovery.key_search import KeySources
 from raidpoly.recovery.survey import MAY_HAVE_MISSED_WRITES, Current, Survey
-from raidpoly.shards.encoder import UNKNOWN_ROOT, Seal, encode_segment
+from raidpoly.shards.encoder import UNKNOWN_ROOT, Seal, seal_of
 from raidpoly.shards.marker import is_misspelt
 from raidpoly.shards.names import is_record
 from raidpoly.shards.profile import Profile
 from raidpoly.shards.reader import UnreadableError
-from raidpoly.shards.records import BucketRecord, Extent, ObjectRecord, extents_of, subject
+from raidpoly.shards.records import BucketRecord, Extent, ObjectRecord, Record, extents_of, subject
 
-BATCH_SEGMENTS = 64
+BATCH_SEGMENTS = 256
 MAX_LISTED = 10_000
 
 
@@ -260,7 +261,7 @@ class _Rebuild:
         for current in batch:
             if isinstance(current.record, BucketRecord):
                 self._profiles[current.record.bucket] = Profile.parse(current.record.profile)
-        found = await asyncio.gather(*map(self._locate, batch))
+        found = await self._locate(batch)
         # A bucket whose own record is lost gets a new one, which repair then writes.
         outbox = Outbox(
             lambda profile, _: Layout.on(1, [None] * profile.n, record=True), guards_threshold=False
@@ -288,49 +289,78 @@ class _Rebuild:
             *(self._catalog.write(losses.put, s.id, [(0, s.seal.size)], reason) for s in short)
         )
 
-    async def _locate(self, current: Current) -> Found:
-        record = current.record
-        extents = extents_of(record)
-        data = [await self._locate_data(extent, *subject(record)) for extent in extents]
-        copies = self._survey.copies(current.segment)
-        if data:
-            # Where a move left two sets of copies, the one beside the data is preferred.
-            beside = segments.shards_of(current.segment, data[0].layout.for_record)
-            copies.sort(key=lambda copy: (copy[0], copy[1].id) not in beside)
-        stored = self._survey.stored_form(current)
-        extent = Extent(current.segment, len(stored), blake3(stored).digest())
-        best, *_ = await encodings_of(extent, copies)
-        seal, _ = encode_segment(current.segment, best.profile, stored)
-        layout = _layout(best, seal.root, record=True)
-        return Found(
-            current, Segment(seal, layout, *subject(record), data[0].id if data else None), data
-        )
+    async def _locate(self, batch: list[Current]) -> list[Found]:
+        survey, located = self._survey, []
+        extents = ((e, current.record) for current in batch for e in extents_of(current.record))
+        for some in batched(extents, BATCH_SEGMENTS):
+            located += await self._locate_data(some)
+        data, own, contents = [], [], []
+        for current in batch:
+            count = len(extents_of(current.record))
+            data.append(located[:count])
+            del located[:count]
+            copies = survey.copies(current.segment)
+            if count:
+                # Where a move left two sets of copies, the one beside the data is preferred.
+                beside = segments.shards_of(current.segment, data[-1][0].layout.for_record)
+                copies.sort(key=lambda copy: (copy[0], copy[1].id) not in beside)
+            contents.append(stored := survey.stored_form(current))
+            own.append((Extent(current.segment, len(stored), blake3(stored).digest()), copies))
+        found = []
+        for current, held, stored, (best, *_) in zip(
+            batch, data, contents, await encodings_of_each(own), strict=True
+        ):
+            seal = seal_of(current.segment, best.profile, stored)
+            layout, anchor = _layout(best, seal.root, record=True), held[0].id if held else None
+            found.append(
+                Found(current, Segment(seal, layout, *subject(current.record), anchor), held)
+            )
+        return found
 
-    async def _locate_data(self, extent: Extent, bucket: str, key: str) -> Segment:
-        found = await encodings_of(extent, self._survey.copies(extent.segment))
-        profile = self._profiles.get(bucket, self._default_profile)
-        best, root = found[0] if found else Encoding(extent, profile, {}, {}), UNKNOWN_ROOT
+    async def _locate_data(self, extents: list[tuple[Extent, Record]]) -> list[Segment]:
+        each = await encodings_of_each([(e, self._survey.copies(e.segment)) for e, _ in extents])
+        known = {
+            at: (found[0], root)
+            for at, found in enumerate(each)
+            if found and (root := self._evident_root(found[0]))
+        }
+        doubtful = [at for at, found in enumerate(each) if found and at not in known]
+        proofs = await asyncio.gather(*(self._proven(each[at]) for at in doubtful))
+        known.update(zip(doubtful, proofs, strict=True))
+        data = []
+        for at, (extent, record) in enumerate(extents):
+            bucket, key = subject(record)
+            profile = self._profiles.get(bucket, self._default_profile)
+            best, root = known.get(at) or (Encoding(extent, profile, {}, {}), UNKNOWN_ROOT)
+            seal = Seal(extent.segment, extent.size, extent.digest, root)
+            data.append(Segment(seal, _layout(best, root, record=False), bucket, key))
+        return data
+
+    def _evident_root(self, encoding: Encoding) -> bytes | None:
+        """The record's word counts first. Next, footers that all agree, unless the cluster is
+        under a key file and so trusts no number of nodes."""
+        recorded, found = encoding.extent.root, self._survey.reader.found
+        claims = set(encoding.roots.values())
+        if recorded and recorded in claims:
+            return recorded
+        agree = len(claims) == 1 and len(encoding.roots) >= max(2, encoding.profile.k)
+        return claims.pop() if agree and not (recorded and found and found.wraps) else None
+
+    async def _proven(self, found: list[Encoding]) -> tuple[Encoding, bytes]:
+        """The best encoding whose root is evident, or whose content shows it."""
         for encoding in found:
             with contextlib.suppress(UnreadableError):
-                best, root = encoding, await self._true_root(encoding)
-                break
-        seal = Seal(extent.segment, extent.size, extent.digest, root)
-        return Segment(seal, _layout(best, root, record=False), bucket, key)
-
-    async def _true_root(self, encoding: Encoding) -> bytes:
-        """The record's word counts first. Next, footers that all agree, unless the cluster is
-        under a key file and so trusts no number of nodes. Last, the content decides."""
-        recorded, found = encoding.extent.root, self._survey.reader.found
-        if recorded and recorded in encoding.claims:
-            return recorded
-        agree = len(encoding.claims) == 1 and len(encoding.roots) >= max(2, encoding.profile.k)
-        if agree and not (recorded and found and found.wraps):
-            return encoding.claims[0]
-        async with self._downloads:
-            return await encoding.verify()
+                async with self._downloads:
+                    return encoding, self._evident_root(encoding) or await encoding.verify()
+        return found[0], UNKNOWN_ROOT
 
 
 def _layout(encoding: Encoding, root: bytes, *, record: bool) -> Layout:
-    disks = [d.id if (d := encoding.disks.get(i)) else None for i in range(encoding.profile.n)]
+    disks: list[str | None] = [None] * encoding.profile.n
+    for index, disk in encoding.disks.items():
+        disks[index] = disk.id
     good = [index for index, claim in encoding.roots.items() if claim == root]
-    return Layout.on(encoding.profile.k, disks, record=record).holding_only(good)
+    return _layout_on(encoding.profile.k, tuple(disks), record=record).holding_only(good)
+
+
+_layout_on = functools.lru_cache(maxsize=1024)(Layout.on)

@@ -12,6 +12,7 @@ from nodes.disk.served_directory import problem_of
 from nodes.disk.stored_shard import StoredShard
 from raidpoly.batching import batched
 from raidpoly.codec import Fingerprint
+from raidpoly.codec.fingerprint import fingerprint_of
 from raidpoly.errors import FormatError
 from raidpoly.protocol.audit_messages import (
     Answer,
@@ -24,7 +25,7 @@ from raidpoly.protocol.audit_messages import (
 )
 from raidpoly.protocol.inventory_polynomial import InventoryPolynomial
 from raidpoly.protocol.messages import Empty, List, ListReply
-from raidpoly.shards.footer import TRAILER, payload_matches, read_trailer, verified_footer
+from raidpoly.shards.footer import TRAILER, Footer, payload_matches, read_trailer, verified_footer
 
 # Small enough to be folded while it is still in the processor's cache.
 READ_BYTES = 512 << 10
@@ -36,6 +37,9 @@ def fingerprint(disk: Disk, challenge: Challenge) -> Answers:
     for questions in batched(challenge.questions, SMALL_SHARDS_AT_ONCE):
         small = disk.open_small([question.name for question in questions], uncached=True)
         for question in questions:
+            if question.name in small and (answer := _of_small(small, challenge.seed, question)):
+                answers.append(answer)
+                continue
             try:
                 with contextlib.closing(_open(disk, question.name, small)) as shard:
                     answers.append(_answer(shard, challenge.seed, question))
@@ -43,6 +47,8 @@ def fingerprint(disk: Disk, challenge: Challenge) -> Answers:
             except OSError as error:
                 disk.evidence.failed(error, writing=False)
                 answers.append(Answer(problem_of(error)))
+        if small:
+            disk.evidence.succeeded(writing=False)
     return Answers(answers)
 
 
@@ -70,6 +76,25 @@ def salvage(disk: Disk, _: Empty) -> Empty:
 
 def _open(disk: Disk, name: bytes, small: dict[bytes, bytes]) -> StoredShard:
     return StoredShard(small[name]) if name in small else disk.open(name, uncached=True)
+
+
+def _of_small(small: dict[bytes, bytes], seed: bytes, question: Question) -> Answer | None:
+    """What `_answer` gives for a shard of the log that is as it should be."""
+    name, length = question.name, question.payload_bytes
+    shard = small[name]
+    try:
+        footer = Footer.decode(shard)
+    except FormatError:
+        return None
+    if footer.name != name or len(shard) != length + read_trailer(shard)[1] + TRAILER.size:
+        return None
+    if question.check and not (
+        footer.geometry.payload_bytes == length
+        and payload_matches(footer, lambda at, size: shard[at : at + size])
+    ):
+        return None
+    claim = Claim(name, footer.root, footer.digest)
+    return Answer(None, len(shard), length, fingerprint_of(seed, shard[:length]), claim)
 
 
 def _answer(shard: StoredShard, seed: bytes, question: Question) -> Answer:

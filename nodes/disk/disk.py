@@ -190,6 +190,9 @@ class Disk:
     def commit(self, draft: Draft, name: bytes) -> None:
         # The bytes are durable before the name is, so a crash cannot leave a torn shard.
         draft.sync()
+        _, profile, index = ShardName.parse(name)
+        if index >= profile.k:  # While all is well, parity is never read.
+            draft.leave_cache()
         self._require_in_place()
         self._files.name(draft, name)
         # The log is consulted first, so a stale copy there would hide this one.

@@ -46,6 +46,11 @@ class Draft:
     def sync(self) -> None:
         sync_file(self.descriptor)
 
+    def leave_cache(self) -> None:
+        """Once synced. Its pages then serve the next write, which fresh ones would slow down."""
+        with contextlib.suppress(AttributeError, OSError):
+            os.posix_fadvise(self.descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
+
     def discard(self) -> None:
         """Safe after a commit, and twice."""
         if self.descriptor >= 0:

@@ -83,6 +83,16 @@ class Fingerprint:
         return self._kernel.fold(_matrix(self._seed, level), data, width)
 
 
+def fingerprint_of(seed: bytes, data: Buffer) -> bytes:
+    """What `Fingerprint` gives for these bytes, in fewer steps."""
+    fold, level = active_kernel().fold, 0
+    while len(data) > _FOLDED_TILE_BYTES:
+        data, level = fold(_matrix(seed, level), data, _WIDTH_BYTES), level + 1
+    wide, narrow = _CLOSING_WIDTHS_BYTES
+    folded = fold(_matrix(seed, level + 1), fold(_matrix(seed, level), data, wide), narrow)
+    return folded or bytes(FINGERPRINT_BYTES)
+
+
 def miss_probability(length: int) -> float:
     """A bound on the chance that a changed shard of `length` bytes keeps its fingerprint.
 

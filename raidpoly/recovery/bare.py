@@ -2,11 +2,14 @@
 
 import asyncio
 import contextlib
+import itertools
+import operator
 import os
 import sqlite3
-from collections.abc import AsyncIterator, Iterable, Iterator
+from collections.abc import AsyncIterator, Iterable, Iterator, Sequence
 from pathlib import Path
 
+from raidpoly.batching import batched
 from raidpoly.codec import Buffer
 from raidpoly.errors import NewerFormatError
 from raidpoly.shards.directory import FOLDERS, SHARDS, DiskError, shard_files, shard_path
@@ -27,7 +30,9 @@ from raidpoly.shards.marker import MARKER, Marker, common_cluster, read_marker
 from raidpoly.shards.pack_pages import PACK, PackRows, has_pack
 
 PAGE = 4096
+NAMES_AT_ONCE = 512
 
+_SELECT = "SELECT name, file, offset, length FROM entries"
 _SCHEMA = (
     "CREATE TABLE entries (name BLOB PRIMARY KEY, file INTEGER, offset INTEGER, length INTEGER, "
     "intact INTEGER) WITHOUT ROWID"
@@ -78,6 +83,32 @@ class BareDisk:
     def read(self, name: bytes, offset: int, length: int) -> asyncio.Future[Buffer]:
         return asyncio.ensure_future(self._read(name, offset, length))
 
+    async def read_many(self, spans: Sequence[tuple[bytes, int, int]]) -> list[Buffer]:
+        places: dict[bytes, tuple[int, int, int]] = {}
+        for names in batched([name for name, _, _ in spans], NAMES_AT_ONCE):
+            query = f"{_SELECT} WHERE name IN ({','.join('?' * len(names))})"
+            places |= {row[0]: row[1:] for row in self._entries.execute(query, names)}
+        results: list[Buffer] = []
+        descriptors: dict[int, int] = {}
+        try:
+            for name, offset, length in spans:
+                try:
+                    if name not in places:
+                        results.append(await self._read(name, offset, length))
+                        continue
+                    file, start, size = places[name]
+                    if file not in descriptors:
+                        path = log_file(str(self.root), file).path
+                        descriptors[file] = os.open(path, os.O_RDONLY)
+                    length, start = max(0, min(length, size - offset)), start + FRAME_BYTES
+                    results.append(os.pread(descriptors[file], length, start + offset))
+                except (OSError, ShardUnavailableError):
+                    results.append(b"")
+        finally:
+            for descriptor in descriptors.values():
+                os.close(descriptor)
+        return results
+
     async def _read(self, name: bytes, offset: int, length: int) -> Buffer:
         query = "SELECT file, offset, length FROM entries WHERE name = ?"
         try:
@@ -119,17 +150,20 @@ class BareDisk:
         return set()
 
     def _enter(self, scan: Scan) -> None:
-        for entry in scan.entries:
-            intact = is_intact(entry, payload := scan.payload(entry))
-            if entry.kind == Kind.SHARD:
-                self._entries.execute(
+        for kind, entries in itertools.groupby(scan.entries, operator.attrgetter("kind")):
+            if kind == Kind.SHARD:
+                self._entries.executemany(
                     "INSERT INTO entries VALUES (?1, ?2, ?3, ?4, ?5) ON CONFLICT DO UPDATE "
                     "SET file = ?2, offset = ?3, length = ?4, intact = ?5 WHERE ?5 >= intact",
-                    (entry.name, entry.file, entry.offset, len(payload), intact),
+                    [
+                        (e.name, e.file, e.offset, len(data := scan.payload(e)), is_intact(e, data))
+                        for e in entries
+                    ],
                 )
-            elif entry.kind == Kind.DELETES and intact:
-                names = [(name,) for name in decode_names(payload)]
-                self._entries.executemany("DELETE FROM entries WHERE name = ?", names)
+            for entry in entries if kind == Kind.DELETES else []:
+                if is_intact(entry, payload := scan.payload(entry)):
+                    names = [(name,) for name in decode_names(payload)]
+                    self._entries.executemany("DELETE FROM entries WHERE name = ?", names)
 
     def _read_pack(self) -> None:
         with self._noting_errors(self.root / PACK):

@@ -1,6 +1,7 @@
 """What recovery needs of a disk, and a segment's shards on such disks."""
 
 import asyncio
+from collections import defaultdict
 from collections.abc import AsyncIterator, Mapping, Sequence
 from typing import Protocol
 
@@ -21,10 +22,28 @@ class ReadableDisk(Protocol):
     def read(self, name: bytes, offset: int, length: int) -> asyncio.Future[Buffer]:
         """Fails with ShardUnavailableError."""
 
+    async def read_many(self, spans: Sequence[tuple[bytes, int, int]]) -> list[Buffer]:
+        """Each span is a name, an offset and a length. No bytes for those that fail."""
+
     async def key(self) -> DiskKey | None:
         """None if it has none, or cannot say."""
 
     def describe(self) -> str: ...
+
+
+Copy = tuple[bytes, ReadableDisk]
+"""A shard's name, and a disk that lists it."""
+
+
+async def read_together(wanted: Sequence[Sequence[tuple[Copy, int, int]]]) -> list[list[Buffer]]:
+    """For groups of copies, each with an offset and a length: one call to each disk."""
+    spans: defaultdict[ReadableDisk, list[tuple[bytes, int, int]]] = defaultdict(list)
+    for group in wanted:
+        for (name, disk), offset, length in group:
+            spans[disk].append((name, offset, length))
+    answers = await asyncio.gather(*(disk.read_many(asked) for disk, asked in spans.items()))
+    read = dict(zip(spans, map(iter, answers), strict=True))
+    return [[next(read[disk]) for (_, disk), _, _ in group] for group in wanted]
 
 
 class FoundShards:

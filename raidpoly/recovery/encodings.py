@@ -1,25 +1,22 @@
 """Works out, from shards alone, how a segment is stored and which footers to believe."""
 
-import asyncio
 import contextlib
+import functools
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+from blake3 import blake3
+
 from raidpoly.codec import Buffer
-from raidpoly.errors import FormatError
-from raidpoly.recovery.disks import FoundShards, ReadableDisk
-from raidpoly.shards.encoder import UNKNOWN_ROOT, Seal, SegmentEncoder, in_stripes
-from raidpoly.shards.fetching import ShardUnavailableError
-from raidpoly.shards.footer import Footer, max_footer_bytes
-from raidpoly.shards.geometry import Geometry
-from raidpoly.shards.names import ShardName
+from raidpoly.recovery.disks import Copy, FoundShards, ReadableDisk, read_together
+from raidpoly.shards.encoder import UNKNOWN_ROOT, Seal, SegmentEncoder, codec_for, in_stripes
+from raidpoly.shards.footer import footers_among, max_footer_bytes
+from raidpoly.shards.geometry import Geometry, payload_bytes, stripe_bytes
+from raidpoly.shards.names import SEGMENT_ID_BYTES, ShardName
 from raidpoly.shards.profile import Profile
 from raidpoly.shards.reader import SegmentReader, UnreadableError
 from raidpoly.shards.records import Extent
-
-Copy = tuple[bytes, ReadableDisk]
-"""A shard's name, and a disk that lists it."""
 
 
 @dataclass(frozen=True)
@@ -71,40 +68,90 @@ class Encoding:
         return encoder.seal()
 
 
+async def read_if_sound(segments: Sequence[tuple[Extent, Sequence[Copy]]]) -> list[bytes | None]:
+    """Each content, if it is one stripe and the first k shards give it. Its digest is the proof."""
+    chosen = [_first_k(*segment) for segment in segments]
+    contents: list[bytes | None] = []
+    for (extent, _), spans, blocks in zip(
+        segments, chosen, await read_together(chosen), strict=True
+    ):
+        content = None
+        if spans and set(map(len, blocks)) == {spans[0][2]}:
+            _, profile, last = ShardName.parse(spans[-1][0][0])
+            if last < profile.k:
+                content = b"".join(blocks)[: extent.size]
+            else:
+                by_index = {s[0][0][-1]: block for s, block in zip(spans, blocks, strict=True)}
+                shards = [by_index.get(index) for index in range(profile.n)]
+                content = codec_for(profile).decode(shards, extent.size)
+        contents.append(content if content and blake3(content).digest() == extent.digest else None)
+    return contents
+
+
+def _first_k(extent: Extent, copies: Sequence[Copy]) -> list[tuple[Copy, int, int]]:
+    """The spans of their payloads. None at all unless k shards of one profile hold one stripe."""
+    by_name = dict(copies)
+    names = sorted(by_name)
+    if not names:
+        return []
+    profile = ShardName.parse(names[0]).profile
+    if len(names) < profile.k or names[profile.k - 1][:-1] != names[0][:-1]:
+        return []
+    length, is_one = payload_bytes(profile, extent.size), extent.size <= stripe_bytes(profile)
+    return [((name, by_name[name]), 0, length) for name in names[: profile.k] if is_one]
+
+
 async def encodings_of(extent: Extent, copies: Sequence[Copy]) -> list[Encoding]:
     """The best protected first. A recode that was under way leaves two."""
-    roots = await asyncio.gather(*(_claimed_root(extent, *copy) for copy in copies))
-    by_profile: defaultdict[Profile, list[tuple[Copy, bytes | None]]] = defaultdict(list)
-    for copy, root in zip(copies, roots, strict=True):
-        by_profile[ShardName.parse(copy[0]).profile].append((copy, root))
-    found = [_assign(extent, profile, claims) for profile, claims in by_profile.items()]
-    return sorted(found, key=lambda encoding: -encoding.margin)
+    return (await encodings_of_each([(extent, copies)]))[0]
 
 
-def _assign(
-    extent: Extent, profile: Profile, claims: Iterable[tuple[Copy, bytes | None]]
-) -> Encoding:
+async def encodings_of_each(
+    segments: Sequence[tuple[Extent, Sequence[Copy]]],
+) -> list[list[Encoding]]:
+    spans = [
+        [(copy, *_footer_span(copy[0][SEGMENT_ID_BYTES:], extent.size)) for copy in copies]
+        for extent, copies in segments
+    ]
+    tails = await read_together(spans)
+    return [_encodings(*segment, read) for segment, read in zip(segments, tails, strict=True)]
+
+
+@functools.lru_cache(maxsize=4096)
+def _footer_span(name_ending: bytes, size: int) -> tuple[int, int]:
+    geometry = Geometry(Profile(*name_ending[:2]), size)
+    return geometry.payload_bytes, max_footer_bytes(geometry)
+
+
+def _encodings(extent: Extent, copies: Sequence[Copy], tails: list[Buffer]) -> list[Encoding]:
+    footers = footers_among([name for name, _ in copies], tails)
+    roots = {
+        footer: footer.root
+        for footer in set(footers)
+        if footer and (footer.size, footer.digest) == (extent.size, extent.digest)
+    }
+    by_profile: defaultdict[bytes, list[tuple[Copy, bytes | None]]] = defaultdict(list)
+    for copy, footer in zip(copies, footers, strict=True):
+        by_profile[copy[0][SEGMENT_ID_BYTES:-1]].append(
+            (copy, roots.get(footer) if footer else None)
+        )
+    found = [_assign(extent, Profile(*profile), claims) for profile, claims in by_profile.items()]
+    return sorted(found, key=lambda encoding: -encoding.margin) if len(found) > 1 else found
+
+
+def _assign(extent: Extent, profile: Profile, claims: list[tuple[Copy, bytes | None]]) -> Encoding:
     """A move that was under way leaves a shard on two disks, or two shards on one."""
-    claims = list(claims)
+    disks = {name[-1]: disk for (name, disk), _ in claims}
+    if len(set(disks.values())) == len(claims):
+        roots = {name[-1]: root for (name, _), root in claims if root}
+        return Encoding(extent, profile, disks, roots)
     votes = Counter(root for _, root in claims if root)
     holders = Counter(name for (name, _), _ in claims)
     encoding = Encoding(extent, profile, {}, {})
     for (name, disk), root in sorted(claims, key=lambda c: (-votes[c[1] or b""], holders[c[0][0]])):
-        index = ShardName.parse(name).position
+        index = name[-1]
         if index not in encoding.disks and disk not in encoding.disks.values():
             encoding.disks[index] = disk
             if root:
                 encoding.roots[index] = root
     return encoding
-
-
-async def _claimed_root(extent: Extent, name: bytes, disk: ReadableDisk) -> bytes | None:
-    geometry = Geometry(ShardName.parse(name).profile, extent.size)
-    try:
-        footer = Footer.decode(
-            await disk.read(name, geometry.payload_bytes, max_footer_bytes(geometry))
-        )
-    except (ShardUnavailableError, FormatError):
-        return None
-    is_this = (footer.name, footer.size, footer.digest) == (name, extent.size, extent.digest)
-    return footer.root if is_this else None

@@ -3,24 +3,27 @@
 import asyncio
 import itertools
 from collections import Counter
-from collections.abc import AsyncIterator, Mapping
+from collections.abc import Mapping, Sequence
 
 from blake3 import blake3
 
 from raidpoly.codec import Buffer
 from raidpoly.errors import FormatError, NewerFormatError
-from raidpoly.protocol.messages import MAX_MESSAGE_BYTES, SMALL_BYTES
-from raidpoly.recovery.disks import ReadableDisk
-from raidpoly.recovery.encodings import Copy, encodings_of
+from raidpoly.protocol.messages import MAX_MESSAGE_BYTES
+from raidpoly.recovery.disks import Copy, ReadableDisk, read_together
+from raidpoly.recovery.encodings import encodings_of
 from raidpoly.recovery.key_search import FoundKey, KeySources, find_key
 from raidpoly.shards.fetching import ShardUnavailableError
-from raidpoly.shards.footer import Footer
+from raidpoly.shards.footer import footers_among
 from raidpoly.shards.keys.cluster_key import ClusterKey, is_encrypted_record
 from raidpoly.shards.keys.key_file import KeyUnavailableError
 from raidpoly.shards.packing import packed_length
 from raidpoly.shards.reader import UnreadableError
 from raidpoly.shards.records import Extent
 from raidpoly.wording import count_text
+
+# What is asked for at first. A record that is longer is read again.
+USUAL_BYTES = 4 << 10
 
 
 class RecordReader:
@@ -53,11 +56,24 @@ class RecordReader:
                 raise
             self._no_key = error
 
-    async def read(self, segment: bytes, copies: list[Copy]) -> tuple[bytes | None, bool] | None:
-        """Its content if it can be read, and whether it was encrypted. None if it is rejected."""
-        shards = await asyncio.gather(*(_read_whole(*copy) for copy in copies))
+    async def read(
+        self, records: Sequence[tuple[bytes, list[Copy]]]
+    ) -> list[tuple[bytes | None, bool] | None]:
+        """For each id with its copies: the content if it can be read, and whether it was
+        encrypted. None if it is rejected."""
+        starts = await read_together([[(c, 0, USUAL_BYTES) for c in cs] for _, cs in records])
+        results = []
+        for (segment, copies), shards in zip(records, starts, strict=True):
+            if USUAL_BYTES in map(len, shards):
+                shards = await asyncio.gather(*(_read_whole(*copy) for copy in copies))
+            results.append(self._judge(segment, await _contents(segment, copies, shards)))
+        return results
+
+    def _judge(
+        self, segment: bytes, contents: list[tuple[bytes, set[str]]]
+    ) -> tuple[bytes | None, bool] | None:
         plain, believed, is_rejected = None, None, False
-        async for stored, holders in _contents(segment, copies, shards):
+        for stored, holders in contents:
             if believed is None and (believed := self._decrypt(segment, stored)):
                 self._with_authentic |= holders
             elif is_encrypted_record(stored) and not self.found:
@@ -129,31 +145,30 @@ class RecordReader:
 
 async def _contents(
     segment: bytes, copies: list[Copy], shards: list[Buffer]
-) -> AsyncIterator[tuple[bytes, set[str]]]:
+) -> list[tuple[bytes, set[str]]]:
     """Each content that intact footers vouch for, with their disks, the commonest first."""
     votes: dict[Extent, set[str]] = {}
-    for (name, disk), shard in zip(copies, shards, strict=True):
-        try:
-            footer = Footer.decode(shard)
-        except FormatError:
-            continue
-        if footer.name == name:
+    footers = footers_among([name for name, _ in copies], shards)
+    for (_, disk), footer in zip(copies, footers, strict=True):
+        if footer:
             votes.setdefault(Extent(segment, footer.size, footer.digest), set()).add(disk.id)
-    is_found = False
+    found = []
     for extent, holders in sorted(votes.items(), key=lambda vote: -len(vote[1])):
-        contents = (bytes(shard[: extent.size]) for shard in shards)
-        intact = next((c for c in contents if blake3(c).digest() == extent.digest), None)
-        if content := intact or await _correct(extent, copies):
-            is_found = True
-            yield content, holders
-    if not is_found and (content := _without_footers([bytes(shard) for shard in shards])):
-        yield content, {disk.id for _, disk in copies}
+        for shard in shards:
+            if blake3(intact := bytes(shard[: extent.size])).digest() == extent.digest:
+                found.append((intact, holders))
+                break
+        else:
+            if content := await _correct(extent, copies):
+                found.append((content, holders))
+    if not found and (content := _without_footers([bytes(shard) for shard in shards])):
+        found.append((content, {disk.id for _, disk in copies}))
+    return found
 
 
 async def _read_whole(name: bytes, disk: ReadableDisk) -> Buffer:
     try:
-        shard = await disk.read(name, 0, SMALL_BYTES)
-        return shard if len(shard) < SMALL_BYTES else await disk.read(name, 0, MAX_MESSAGE_BYTES)
+        return await disk.read(name, 0, MAX_MESSAGE_BYTES)
     except ShardUnavailableError:
         return b""
 

@@ -1,39 +1,28 @@
 """Gets files back from bare disks, with no server and no catalog."""
 
-import asyncio
 import contextlib
 import itertools
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import BinaryIO
 
-from blake3 import blake3
-
-from raidpoly.codec import Buffer
 from raidpoly.errors import RaidpolyError
 from raidpoly.filesystem.object_files import (
     UnsafeKeyError,
     make_directory_under,
-    mtime_of,
-    writing_under,
 )
-from raidpoly.protocol.reports.recovery import Renamed, RescueReport, Unsaved
+from raidpoly.protocol.reports.recovery import RescueReport
 from raidpoly.recovery.bare import BareDisk
 from raidpoly.recovery.choice import LATEST, Choice
-from raidpoly.recovery.encodings import encodings_of
 from raidpoly.recovery.key_search import KeySources
+from raidpoly.recovery.saver import FILES_AT_ONCE, Saver
 from raidpoly.recovery.survey import MAY_HAVE_MISSED_WRITES, Survey
 from raidpoly.shards.completeness import why_incomplete
 from raidpoly.shards.history import Subtree
 from raidpoly.shards.marker import is_misspelt
 from raidpoly.shards.names import is_record
 from raidpoly.shards.profile import Profile
-from raidpoly.shards.reader import UnreadableError
-from raidpoly.shards.records import BucketRecord, Extent, ObjectRecord, VersionRecord, subject
-
-# No bucket's name begins with an underscore.
-RENAMED = "_renamed"
-FILES_AT_ONCE = 4
+from raidpoly.shards.records import BucketRecord, ObjectRecord, VersionRecord, subject
 
 
 async def rescue(
@@ -63,12 +52,8 @@ async def rescue(
         bucket_profiles: list[Profile] = []
         records = _objects(survey, target, choice, bucket_profiles, report)
 
-        async def work() -> None:
-            for record, place in records:
-                if await _save(survey, record, place, target, report):
-                    on_progress(record)
-
-        await asyncio.gather(*(work() for _ in range(FILES_AT_ONCE)))
+        with ThreadPoolExecutor(FILES_AT_ONCE, "rescue") as threads:
+            await Saver(survey, target, report, on_progress, threads).save_all(records)
         report.unclaimed_segments = sum(
             not is_record(segment) and survey.is_live(segment) is None
             for segment, _ in survey.segments()
@@ -131,60 +116,3 @@ def _note_incomplete(bucket: BucketRecord, at_ns: int, report: RescueReport) -> 
         )
     elif reason := why_incomplete(bucket.settings, Subtree(""), at_ns):
         report.incomplete_histories.append(f"{bucket.bucket}: {reason}")
-
-
-async def _save(
-    survey: Survey, record: ObjectRecord, place: str, target: Path, report: RescueReport
-) -> bool:
-    try:
-        try:
-            await _write(survey, record, target, place)
-        except UnsafeKeyError:
-            stand_in = f"{RENAMED}/{blake3(place.encode()).hexdigest(16)}"
-            await _write(survey, record, target, stand_in)
-            path = str(target / stand_in)
-            report.renamed.append(Renamed(bucket=record.bucket, key=record.key, path=path))
-    except (RaidpolyError, OSError) as error:
-        report.unsaved_objects += 1
-        report.unsaved.append(
-            Unsaved(
-                bucket=record.bucket,
-                key=record.key,
-                version=record.version or None,
-                reason=str(error),
-            )
-        )
-        return False
-    report.objects += 1
-    report.size_bytes += record.size
-    return True
-
-
-async def _write(survey: Survey, record: ObjectRecord, target: Path, place: str) -> None:
-    if place.endswith("/") and not record.size:
-        make_directory_under(target, place)
-        return
-    mtime_ns = mtime_of(record.attributes.headers, record.modified_ns)
-    with writing_under(target, place, mtime_ns) as file:
-        base = 0
-        for extent in record.extents:
-            await _write_extent(survey, extent, file, base)
-            base += extent.size
-
-
-async def _write_extent(survey: Survey, extent: Extent, file: BinaryIO, base: int) -> None:
-    def write(offset: int, piece: Buffer) -> None:
-        if extent.is_encrypted:
-            piece = survey.reader.require_key().crypt(extent.segment, offset, [piece])
-        file.seek(base + offset)
-        file.write(piece)
-
-    failure = UnreadableError(f"bytes {base}-{base + extent.size - 1} are on none of these disks")
-    for encoding in await encodings_of(extent, survey.copies(extent.segment)):
-        try:
-            await encoding.verify(write)
-        except UnreadableError as error:
-            failure = error
-        else:
-            return
-    raise failure

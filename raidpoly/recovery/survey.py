@@ -2,6 +2,7 @@
 
 import asyncio
 import itertools
+import operator
 import sqlite3
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
@@ -9,8 +10,7 @@ from typing import NamedTuple
 
 from raidpoly.batching import batched
 from raidpoly.errors import FormatError, NewerFormatError, RaidpolyError
-from raidpoly.recovery.disks import ReadableDisk
-from raidpoly.recovery.encodings import Copy
+from raidpoly.recovery.disks import Copy, ReadableDisk
 from raidpoly.recovery.key_search import KeySources
 from raidpoly.recovery.record_reader import RecordReader
 from raidpoly.shards.names import SEGMENT_ID_BYTES, ShardName, is_record
@@ -26,7 +26,7 @@ from raidpoly.shards.records import (
     version_of,
 )
 
-RECORDS_AT_ONCE = 64
+RECORDS_AT_ONCE = 256
 MAY_HAVE_MISSED_WRITES = (
     "A write that was made while other disks were down may lie on the absent ones alone."
 )
@@ -68,6 +68,7 @@ class Survey:
         self.highest_sequence = 0
         self._db = sqlite3.connect("", isolation_level=None)
         self._db.executescript(_SCHEMA)
+        self._db.execute("BEGIN")  # Never committed: a commit for each row would cost more than it.
 
     def close(self) -> None:
         self._db.close()
@@ -75,10 +76,13 @@ class Survey:
     async def take(self, on_record: Callable[[], None] = lambda: None) -> None:
         await asyncio.gather(*map(self._list, list(self.disks.values())))
         await self.reader.find_key(self._with_records)
-        ids = (segment for segment, _ in self.segments() if is_record(segment))
-        for batch in batched(ids, RECORDS_AT_ONCE):
-            reads = (self.reader.read(segment, self.copies(segment)) for segment in batch)
-            for segment, read in zip(batch, await asyncio.gather(*reads), strict=True):
+        records = (
+            (segment, [(name, self.disks[disk]) for name, disk in shards])
+            for segment, shards in self.segments()
+            if is_record(segment)
+        )
+        for batch in batched(records, RECORDS_AT_ONCE):
+            for (segment, _), read in zip(batch, await self.reader.read(batch), strict=True):
                 if read:
                     self._enter(segment, *read)
                 on_record()
@@ -129,9 +133,11 @@ class Survey:
 
     def segments(self) -> Iterator[tuple[bytes, list[tuple[bytes, str]]]]:
         """Every segment that has a shard, with the name and disk of each."""
-        rows = self._db.execute("SELECT name, disk FROM shards ORDER BY name")
-        for segment, shards in itertools.groupby(rows, lambda row: row[0][:SEGMENT_ID_BYTES]):
-            yield segment, list(shards)
+        rows = self._db.execute(
+            f"SELECT substr(name, 1, {SEGMENT_ID_BYTES}), name, disk FROM shards ORDER BY name"
+        )
+        for segment, shards in itertools.groupby(rows, operator.itemgetter(0)):
+            yield segment, [row[1:] for row in shards]
 
     def current(self) -> Iterator[Current]:
         """By bucket and key, so a bucket's own record comes before those of its objects.
@@ -187,11 +193,11 @@ class Survey:
     async def _list(self, disk: ReadableDisk) -> None:
         try:
             async for page in disk.pages():
+                names = list(filter(ShardName.is_valid, page))
                 self._db.executemany(
-                    "INSERT OR IGNORE INTO shards VALUES (?, ?)",
-                    [(name, disk.id) for name in page if ShardName.is_valid(name)],
+                    "INSERT OR IGNORE INTO shards VALUES (?, ?)", [(n, disk.id) for n in names]
                 )
-                if any(ShardName.is_valid(name) and is_record(name) for name in page):
+                if any(map(is_record, names)):
                     self._with_records.add(disk.id)
         except RaidpolyError as error:
             self.problems.append(f"Cannot list all of {disk.describe()}: {error}")

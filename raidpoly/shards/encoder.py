@@ -73,11 +73,20 @@ class SegmentEncoder:
 
 def encode_segment(segment: bytes, profile: Profile, content: Buffer) -> tuple[Seal, list[bytes]]:
     """The seal and the n whole shards of a segment that fits in memory."""
+    encoder, stripes = _encoded(segment, profile, content)
+    return encoder.seal(), list(map(b"".join, zip(*stripes, encoder.footers(), strict=True)))
+
+
+def seal_of(segment: bytes, profile: Profile, content: Buffer) -> Seal:
+    return _encoded(segment, profile, content)[0].seal()
+
+
+def _encoded(
+    segment: bytes, profile: Profile, content: Buffer
+) -> tuple[SegmentEncoder, list[Sequence[Buffer]]]:
     encoder = SegmentEncoder(segment, profile)
     view, step = memoryview(content), stripe_bytes(profile)
-    stripes = [encoder.add(view[at : at + step]) for at in range(0, len(view), step)]
-    shards = [b"".join(pieces) for pieces in zip(*stripes, encoder.footers(), strict=True)]
-    return encoder.seal(), shards
+    return encoder, [encoder.add(view[at : at + step]) for at in range(0, len(view), step)]
 
 
 async def in_stripes(chunks: AsyncIterable[Buffer], size: int) -> AsyncIterator[Buffer]:

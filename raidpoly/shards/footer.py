@@ -1,5 +1,6 @@
 """Digests, and the footer that follows each shard's payload."""
 
+import functools
 import struct
 from collections.abc import Callable, Sequence
 
@@ -9,7 +10,7 @@ from msgspec import Struct
 from raidpoly.codec import Buffer
 from raidpoly.errors import FormatError
 from raidpoly.shards.geometry import DIGEST_BYTES, MAX_SEGMENT_BYTES, Geometry
-from raidpoly.shards.names import NAME_BYTES, ShardName, shard_name
+from raidpoly.shards.names import NAME_BYTES, SEGMENT_ID_BYTES, ShardName, shard_name
 from raidpoly.shards.packing import pack, unpack
 from raidpoly.shards.profile import Profile
 
@@ -77,7 +78,7 @@ class Footer(Struct, frozen=True, array_like=True):
         footer = unpack(body, cls)
         if not 0 < footer.size <= MAX_SEGMENT_BYTES:
             raise FormatError("the footer's size is out of range")
-        if len(footer.table) != footer.geometry.table_bytes:
+        if len(footer.table) != _table_bytes(footer.name[SEGMENT_ID_BYTES:], footer.size):
             raise FormatError("the footer's digest table has the wrong length")
         return footer
 
@@ -87,8 +88,38 @@ class Footer(Struct, frozen=True, array_like=True):
 
     @property
     def root(self) -> bytes:
-        name = ShardName.parse(self.name)
-        return table_root(name.segment, name.profile, self.size, self.table)
+        name = self.name
+        key = _ROOT_KEY.pack(name, name[SEGMENT_ID_BYTES], name[-2], self.size, b"root")
+        return blake3(self.table, key=key).digest()
+
+
+@functools.lru_cache(maxsize=4096)
+def _table_bytes(name_ending: bytes, size: int) -> int:
+    profile = ShardName.parse(bytes(SEGMENT_ID_BYTES) + name_ending).profile
+    return Geometry(profile, size).table_bytes
+
+
+def footers_among(names: Sequence[bytes], tails: Sequence[Buffer]) -> list[Footer | None]:
+    """Of shards of one segment, the footer that ends each, if it is intact and has its name.
+
+    Footers that differ in nothing but the index are decoded once, and share that one's name.
+    """
+    footers: list[Footer | None] = []
+    alike: dict[bytes, bytes] = {}
+    latest = None
+    for name, tail in zip(names, tails, strict=True):
+        if (ending := alike.get(name)) and tail[-len(ending) :] == ending:
+            footers.append(latest)
+            continue
+        try:
+            footer = Footer.decode(tail)
+        except FormatError:
+            footer = None
+        if footer and footer.name == name:
+            latest, siblings = footer, [other for other in names if other[:-1] == name[:-1]]
+            alike = dict(zip(siblings, footer.encode_as(siblings), strict=True))
+        footers.append(footer if footer is latest else None)
+    return footers
 
 
 def read_trailer(tail: Buffer) -> tuple[bytes, int, int]:

@@ -126,6 +126,9 @@ class LogFile:
         """Every entry from `start` on that has a good head or a good tail."""
         content, size, failure = read_what_is_readable(self.path, start)
         entries, at, has_gaps, has_bad_frames = [], 0, False, False
+        while entry := self._whole_entry(content, at, start):
+            entries.append(entry)
+            at += entry.length + 2 * FRAME_BYTES
         while entry := self._next_entry(content, at, start):
             has_gaps |= entry.offset > start + at
             at = entry.end - start
@@ -147,6 +150,17 @@ class LogFile:
             start=start,
             content=content,
         )
+
+    def _whole_entry(self, content: bytes, at: int, start: int) -> Entry | None:
+        """The entry that begins at `at`, if both its frames are good."""
+        if len(content) < at + 2 * FRAME_BYTES:
+            return None
+        _, kind, name, length, crc = _FIELDS.unpack_from(content, at)
+        head, tail = self.frames(entry := Entry(self.id, start + at, length, crc, name, kind))
+        is_whole = content.startswith(head, at) and content.startswith(
+            tail, at + FRAME_BYTES + length
+        )
+        return entry if is_whole and not kind & _TAIL else None
 
     def _next_entry(self, content: bytes, first: int, start: int) -> Entry | None:
         at = first

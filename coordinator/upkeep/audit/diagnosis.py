@@ -1,5 +1,6 @@
 """Names what is wrong with one shard, from the evidence about it. No I/O."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from coordinator.catalog.storage.segments import Segment
@@ -10,7 +11,7 @@ from raidpoly.protocol.messages import Problem
 from raidpoly.protocol.reports.audit import Kind
 from raidpoly.shards.footer import Footer
 from raidpoly.shards.geometry import Geometry, payload_bytes
-from raidpoly.shards.names import ShardName, shard_name
+from raidpoly.shards.names import ShardName, shard_name, shard_names
 
 
 class Evidence(NamedTuple):
@@ -37,6 +38,18 @@ def has_true_footer(segment: Segment, index: int, answer: Answer) -> bool:
         and claim.name == shard_name(seal.id, profile, index)
         and answer.payload_bytes == payload_bytes(profile, seal.size)
     )
+
+
+def are_all_as_recorded(segment: Segment, answers: Mapping[int, Answer]) -> bool:
+    """Whether every shard has answered, with a true footer and no complaint."""
+    seal, profile = segment.seal, segment.layout.profile
+    length = payload_bytes(profile, seal.size)
+    return len(answers) == profile.n and [
+        (a.problem, a.failed_check, a.payload_bytes, a.claim) for _, a in sorted(answers.items())
+    ] == [
+        (None, False, length, Claim(name, seal.root, seal.digest))
+        for name in shard_names(seal.id, profile)
+    ]
 
 
 def diagnose(segment: Segment, index: int, evidence: Evidence) -> Diagnosis | None:

@@ -14,7 +14,7 @@ from coordinator.upkeep.audit.disk_calls import SHARD_PROBLEMS, DiskCalls, DiskU
 from raidpoly.codec.fingerprint import SEED_BYTES
 from raidpoly.protocol.audit_messages import Answer, Answers, Challenge, Question
 from raidpoly.shards.geometry import payload_bytes
-from raidpoly.shards.names import shard_name
+from raidpoly.shards.names import shard_names
 
 # The slowest disk that is waited for.
 BYTES_PER_SECOND = 4 << 20
@@ -44,12 +44,17 @@ async def challenge(pool: Pool, calls: DiskCalls, batch: Sequence[Segment]) -> l
     seed = secrets.token_bytes(SEED_BYTES)
     answers_by_segment = [ShardAnswers(seed, {}) for _ in batch]
     asked: dict[DiskLink, list[tuple[ShardAnswers, int, Question]]] = defaultdict(list)
-    for segment, shard_answers in zip(batch, answers_by_segment, strict=True):
-        profile, links = segment.layout.profile, links_of(pool, segment)
-        length = payload_bytes(profile, segment.seal.size)
-        checker = secrets.choice([i for i, link in links.items() if link.online] or [0])
+    known: dict[bytes, tuple[dict[int, DiskLink], list[int]]] = {}
+    draws = memoryview(secrets.token_bytes(4 * len(batch))).cast("I")
+    for segment, shard_answers, draw in zip(batch, answers_by_segment, draws, strict=True):
+        if (layout := segment.layout).key not in known:
+            links = links_of(pool, segment)
+            known[layout.key] = links, [i for i, link in links.items() if link.online] or [0]
+        links, online = known[layout.key]
+        length = payload_bytes(layout.profile, segment.seal.size)
+        names, checker = shard_names(segment.seal.id, layout.profile), online[draw % len(online)]
         for index, link in links.items():
-            question = Question(shard_name(segment.id, profile, index), length, index == checker)
+            question = Question(names[index], length, index == checker)
             asked[link].append((shard_answers, index, question))
 
     async def ask(link: DiskLink) -> None:

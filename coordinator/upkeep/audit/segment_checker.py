@@ -1,6 +1,7 @@
 """Audits segments in batches, and hands what is damaged to repair."""
 
 import asyncio
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
@@ -12,7 +13,7 @@ from coordinator.catalog.upkeep import losses
 from coordinator.objects.store import Store
 from coordinator.upkeep.audit import download, separation
 from coordinator.upkeep.audit.damage_search import DamageSearch, Outcome
-from coordinator.upkeep.audit.diagnosis import has_true_footer
+from coordinator.upkeep.audit.diagnosis import are_all_as_recorded
 from coordinator.upkeep.audit.disk_calls import DiskCalls
 from coordinator.upkeep.audit.download import Downloader
 from coordinator.upkeep.audit.fingerprints import ShardAnswers, challenge, links_of
@@ -22,6 +23,7 @@ from raidpoly.codec.fingerprint import miss_probability
 from raidpoly.protocol.reports.audit import MixedSegment
 from raidpoly.shards.geometry import payload_bytes
 from raidpoly.shards.names import shard_name
+from raidpoly.shards.profile import Profile
 
 BATCH_BYTES = 512 << 20
 BATCH_SHARDS = 4096
@@ -60,9 +62,9 @@ class SegmentChecker:
             longest = max(payload_bytes(s.layout.profile, s.seal.size) for s in batch)
             self._builder.used("fingerprint", miss_probability(longest))
             given = await challenge(self._store.pool, self._calls, batch)
-            doubtful = []
+            doubtful, sound = [], _sound_among(batch, given)
             for segment, shard_answers in zip(batch, given, strict=True):
-                if self._is_sound(segment, shard_answers):
+                if segment.seal.id in sound:
                     self._count(segment, len(shard_answers.answers))
                 else:
                     doubtful.append(segment)
@@ -70,21 +72,6 @@ class SegmentChecker:
         while step := first_batch(doubtful):
             doubtful = doubtful[len(step) :]
             await asyncio.gather(*(self._look_into(s, answers_by_segment.get(s.id)) for s in step))
-
-    def _is_sound(self, segment: Segment, shard_answers: ShardAnswers) -> bool:
-        layout, answers = segment.layout, shard_answers.answers
-        fingerprints = {index: answer.fingerprint for index, answer in answers.items()}
-        return (
-            not layout.owed
-            and len(answers) == len(layout.disks)
-            and all(
-                not answer.problem
-                and not answer.failed_check
-                and has_true_footer(segment, index, answer)
-                for index, answer in answers.items()
-            )
-            and separation.culprits(layout.profile, fingerprints) == []
-        )
 
     async def _look_into(self, listed: Segment, shard_answers: ShardAnswers | None) -> None:
         """A segment that is deleted meanwhile is dropped, and one that changes is asked anew."""
@@ -164,6 +151,23 @@ class SegmentChecker:
                     groups=outcome.groups,
                 )
             )
+
+
+def _sound_among(batch: Sequence[Segment], given: Sequence[ShardAnswers]) -> set[bytes]:
+    by_profile: defaultdict[Profile, dict[bytes, list[bytes]]] = defaultdict(dict)
+    for segment, (_, answers) in zip(batch, given, strict=True):
+        if not segment.layout.owed and are_all_as_recorded(segment, answers):
+            fingerprints = [answers[index].fingerprint for index in range(len(answers))]
+            by_profile[segment.layout.profile][segment.seal.id] = fingerprints
+    sound: set[bytes] = set()
+    for profile, columns in by_profile.items():
+        is_all = separation.are_codewords(profile, list(columns.values()))
+        sound.update(
+            id_
+            for id_, column in columns.items()
+            if is_all or separation.culprits(profile, dict(enumerate(column))) == []
+        )
+    return sound
 
 
 def _same_disks(one: Segment, other: Segment) -> bool:

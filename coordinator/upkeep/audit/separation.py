@@ -2,7 +2,7 @@
 
 import contextlib
 import threading
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 
 from coordinator.upkeep.audit.fallback import falling_back
 from raidpoly.codec import Buffer, DecodeError
@@ -31,6 +31,14 @@ def culprits(profile: Profile, fingerprints: Fingerprints) -> list[int] | None:
         if len(fingerprints) - len(damaged) > profile.k:
             return damaged
     return None
+
+
+def are_codewords(profile: Profile, columns: Sequence[Sequence[bytes]]) -> bool:
+    """Whether the n fingerprints of each of these segments are one. A single product shows it."""
+    rows = [b"".join(row) for row in zip(*columns, strict=True)]
+    with falling_back("The check of codewords"):
+        return codec_for(profile).encode(b"".join(rows[: profile.k])) == rows
+    return False
 
 
 def may_separate(profile: Profile, fingerprints: Fingerprints) -> bool:

@@ -4,6 +4,7 @@ import tracemalloc
 import pytest
 
 from raidpoly.codec import FINGERPRINT_BYTES, Codec, Fingerprint, miss_probability
+from raidpoly.codec.fingerprint import fingerprint_of
 from tests.raidpoly.codec import reference
 
 SEED = bytes(range(32))
@@ -24,7 +25,7 @@ def digest(data, seed=SEED):
 )
 def test_the_fingerprint_matches_its_definition(length):
     data = random.Random(length).randbytes(length)
-    assert digest(data) == reference.fingerprint(SEED, data)
+    assert digest(data) == fingerprint_of(SEED, data) == reference.fingerprint(SEED, data)
     assert len(digest(data)) == FINGERPRINT_BYTES
 
 
