@@ -5,6 +5,7 @@ import logging
 import time
 from collections.abc import Iterator
 
+from coordinator.errors import CatalogUnavailableError
 from coordinator.upkeep.audit.disk_calls import DiskUnreachableError
 
 log = logging.getLogger(__name__)
@@ -20,7 +21,7 @@ def falling_back(step: str) -> Iterator[None]:
     """Logs a failure of the block and goes on after it, where the slower method must follow."""
     try:
         yield
-    except DiskUnreachableError:
+    except (DiskUnreachableError, CatalogUnavailableError):
         raise
     except Exception:
         if (now := time.monotonic()) >= _quiet_until.get(step, now):

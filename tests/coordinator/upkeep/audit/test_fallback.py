@@ -4,6 +4,7 @@ import shutil
 
 import pytest
 
+from coordinator.errors import CatalogUnavailableError
 from coordinator.upkeep.audit import fallback
 from tests.coordinator.upkeep.audit.scenes import DATA, audit, found, stored
 from tests.rig import flip, noise
@@ -56,3 +57,9 @@ async def test_an_inventory_outlives_its_algebra(rig, fail, step, method):
     report = await audit(rig, exact=True)
     assert found(report) == [("missing", 1)] and method in report.methods
     assert ("blaser-engels" in report.methods) == (method == "listing")
+
+
+def test_an_outage_of_the_catalog_is_not_blamed_on_the_algebra(caplog):
+    with pytest.raises(CatalogUnavailableError), fallback.falling_back("A step"):
+        raise CatalogUnavailableError("The catalog failed.")
+    assert not caplog.text
