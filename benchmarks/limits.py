@@ -3,7 +3,8 @@
     python -m benchmarks.limits
 
 It commits what a small PUT commits, with no nodes and no HTTP, to SQLite and to a PostgreSQL of
-its own. There is no target: the sizing in docs/operations.md rests on these figures.
+its own, near and 2 ms away. The sizing in docs/operations.md rests on these figures. The target is
+that at that distance two coordinators reach 1.7 times the rate of one.
 """
 
 import asyncio
@@ -17,6 +18,7 @@ from pathlib import Path
 
 import uvloop
 
+from benchmarks.delay import delayed
 from coordinator.catalog.catalog import Catalog
 from coordinator.catalog.engines.location import open_database
 from coordinator.catalog.namespace import buckets, edits, objects
@@ -30,6 +32,7 @@ from tests.postgres import running_postgres
 
 SECONDS = 4
 CLIENTS = 64
+ROUND_TRIP_SECONDS = 0.002
 DISKS = [f"{number:012x}" for number in range(PROFILE.n)]
 LAYOUT = Layout.on(PROFILE.k, DISKS)
 
@@ -109,6 +112,11 @@ def main():
             "SELECT pg_total_relation_size('objects') + pg_total_relation_size('segments')"
         )
         print(f"PostgreSQL: {size / stored:,.0f} bytes for each object")
+        with delayed(postgres.port, ROUND_TRIP_SECONDS) as port:
+            far = postgres.url("postgres").replace(f":{postgres.port}/", f":{port}/")
+            for coordinators in 1, 2:
+                postgres.query("DROP SCHEMA public CASCADE; CREATE SCHEMA public")
+                measure_commits("PostgreSQL 2 ms away", far, coordinators)
 
 
 if __name__ == "__main__":
