@@ -6,9 +6,10 @@ from dataclasses import dataclass
 from functools import partial
 
 from coordinator.catalog import relocation
-from coordinator.catalog.catalog import Catalog
+from coordinator.catalog.catalog import Catalog, Crew
 from coordinator.catalog.engines.location import open_database
 from coordinator.catalog.transactions.clock import Clock
+from coordinator.catalog.transactions.database import Database
 from coordinator.errors import UnavailableError
 from coordinator.objects.store import Store
 from coordinator.pool.catalog_trust import connect_trust
@@ -75,7 +76,14 @@ async def _save_histories_at_close(pool: Pool) -> None:
 
 
 @contextlib.asynccontextmanager
-async def open_cluster(settings: Settings, clock: Clock | None = None) -> AsyncIterator[Cluster]:
+async def open_cluster(
+    settings: Settings,
+    clock: Clock | None = None,
+    *,
+    database: Database | None = None,
+    crew: Crew | None = None,
+) -> AsyncIterator[Cluster]:
+    """One worker of several brings its `database` and its `crew`."""
     profile = Profile.parse(settings.profile)
     tls = client_context(settings)
 
@@ -84,9 +92,9 @@ async def open_cluster(settings: Settings, clock: Clock | None = None) -> AsyncI
         return Peer(to.url, signer, tls)
 
     async with contextlib.AsyncExitStack() as stack:
-        database = open_database(settings.catalog)
+        database = database or open_database(settings.catalog)
         catalog = await Catalog.open(
-            database, settings.cluster_id, settings.lease_seconds, clock, settings.key_file
+            database, settings.cluster_id, settings.lease_seconds, clock, settings.key_file, crew
         )
         stack.push_async_callback(catalog.close)
         await relocation.follow_own_home(catalog)
@@ -168,7 +176,7 @@ def _schedule(cluster: Cluster) -> None:
     every(5 * interval, "usage", cluster.pool.follow_usage)
     every(interval / 8, "cluster record", cluster.members_recorder.follow, leased=True)
     every(interval, "key", cluster.store.keys.background_pass, leased=True)
-    every(interval, "repair", cluster.reconciler.background_pass, leased=True)
+    every(interval, "repair", cluster.reconciler.background_pass)
     every(interval, "rebalance", cluster.rebalancer.background_pass, leased=True)
     every(interval, "recode", cluster.recoder.background_pass, leased=True)
     every(interval, "encryption", cluster.encrypter.background_pass, leased=True)

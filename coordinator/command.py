@@ -3,10 +3,15 @@
 import argparse
 import re
 import secrets
+import sys
+from functools import partial
+from typing import Any
 
 from coordinator.settings import PREFIX, Settings
+from raidpoly.service.logs import configure_logs
 from raidpoly.service.process import importing_the_server, reporting_errors, run_service
 from raidpoly.service.settings import SettingsError, add_service_flags, load_settings
+from raidpoly.service.workers.crew import Crew
 from raidpoly.start_up import spare_needless_collections
 
 _NODE_VARIABLE = re.compile(f"(?!{PREFIX})[A-Z][A-Z0-9_]*")
@@ -31,10 +36,27 @@ def main() -> None:
 
             catalog_command.run(flags)
         else:
-            with importing_the_server():
-                from coordinator.api.server import serving
+            _serve(parser.prog, flags)
 
-            run_service(parser.prog, load_settings(Settings, PREFIX, flags), serving)
+
+def _serve(name: str, flags: dict[str, Any]) -> None:
+    with importing_the_server():
+        from coordinator.api.server import serving
+        from coordinator.workers import Worker, count_workers, share_of
+        from raidpoly.service.supervisor import Supervisor
+
+    settings = load_settings(Settings, PREFIX, flags)
+    if (count := count_workers(settings)) == 1:
+        return run_service(name, settings, serving)
+
+    def work(crew: Crew) -> None:
+        with reporting_errors(name):
+            run_service(
+                name, share_of(settings, count), partial(serving, worker=Worker(crew)), crew
+            )
+
+    configure_logs(name, settings.log_level, settings.log_format)
+    sys.exit(Supervisor(settings, count, work, settings.local_port).run())
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -47,6 +69,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--catalog", help=_CATALOG_HELP)
     parser.add_argument("--profile", metavar="K+M", help="for new buckets (default: 4+2)")
     parser.add_argument("--key-file", metavar="FILE", help="the file that wraps the cluster's key")
+    parser.add_argument("--workers", metavar="N", help="processes (default: half the cores)")
     add_service_flags(parser)
     commands = parser.add_subparsers(dest="command", metavar="[COMMAND]")
     new = commands.add_parser("secrets", help="Print the id, secrets and key for a new cluster.")

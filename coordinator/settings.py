@@ -7,10 +7,12 @@ from msgspec import Meta, field
 
 from raidpoly.errors import RaidpolyError
 from raidpoly.service.settings import Period, Port, Required, Seconds, ServiceSettings
+from raidpoly.service.workers.count import MAX_WORKERS
 from raidpoly.shards.geometry import MAX_SEGMENT_BYTES
 from raidpoly.shards.profile import DEFAULT_PROFILE, Profile
 
 PREFIX = "RAIDPOLY_"
+MIN_BUFFER_BYTES = 16 << 20
 
 
 def _check_networks(networks: list[str]) -> None:
@@ -32,6 +34,8 @@ class Settings(ServiceSettings, frozen=True, kw_only=True):
     port: Port = 9440
     local_port: Port = 0
     """If set, it also serves plain HTTP on 127.0.0.1, and waits for `host` if that is not up."""
+    workers: Annotated[int, Meta(ge=0, le=MAX_WORKERS)] = 0
+    """How many processes serve. 0 for as many as suit the machine's cores."""
     profile: Annotated[str, Meta(extra={"check": Profile.parse})] = str(DEFAULT_PROFILE)
     """For new buckets."""
     narrow_writes: bool = True
@@ -67,7 +71,7 @@ class Settings(ServiceSettings, frozen=True, kw_only=True):
     """How long a client's connection may stand idle."""
     max_requests: Annotated[int, Meta(gt=0)] = 1024
     """S3 requests under way at once. More are answered SlowDown."""
-    max_buffer_bytes: Annotated[int, Meta(ge=16 << 20)] = 1 << 30
+    max_buffer_bytes: Annotated[int, Meta(ge=MIN_BUFFER_BYTES)] = 1 << 30
     """What S3 requests under way may hold in memory. More are answered SlowDown."""
     shutdown_seconds: Seconds = 20.0
 

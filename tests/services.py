@@ -105,6 +105,7 @@ class Services:
 
     def coordinator(self, catalog, **settings):
         env = {f"RAIDPOLY_{name.upper()}": str(value) for name, value in settings.items()}
+        env.setdefault("RAIDPOLY_WORKERS", "1")
         env = SECRETS | {"RAIDPOLY_CATALOG": str(catalog), "RAIDPOLY_PORT": "0"} | env
         return self.start("raidpoly-coordinator", env=env)
 

@@ -13,7 +13,7 @@ from raidpoly.protocol.messages import Condition
 from raidpoly.service.metrics import Metric
 
 
-async def measure(cluster: Cluster) -> list[Metric]:
+async def measure(cluster: Cluster, *, with_work: bool = True) -> list[Metric]:
     """While the catalog is away, what comes from it is left out and the rest still reported."""
     stored: list[Metric] = []
     if cluster.background.catalog_reachable:
@@ -23,7 +23,7 @@ async def measure(cluster: Cluster) -> list[Metric]:
         Metric("catalog_up", "1 while the catalog answers.", bool(stored)),
         *stored,
         *_machines(cluster),
-        *_work(cluster),
+        *(work_done(cluster) if with_work else []),
     ]
 
 
@@ -138,7 +138,8 @@ def _machines(cluster: Cluster) -> list[Metric]:
     ]
 
 
-def _work(cluster: Cluster) -> list[Metric]:
+def work_done(cluster: Cluster) -> list[Metric]:
+    """By this process, so that of several workers adds up."""
     background, damaged = cluster.background, cluster.store.readers.damage_found
     return [
         Metric(

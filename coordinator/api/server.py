@@ -18,12 +18,13 @@ from coordinator.api.auth.authenticator import Authenticator
 from coordinator.api.auth.gate import Gate
 from coordinator.api.connections import NewConnection, server_options
 from coordinator.api.console.pages import CONSOLE_PATH, handle_console
-from coordinator.api.metrics import measure
+from coordinator.api.metrics import measure, work_done
 from coordinator.api.s3.api import S3Api
 from coordinator.catalog.access.identity import Identity, Role
 from coordinator.catalog.transactions.clock import Clock
 from coordinator.cluster import Cluster, open_cluster
 from coordinator.settings import Settings
+from coordinator.workers import Worker
 from raidpoly.protocol.messages import ANNOUNCE_PATH
 from raidpoly.service.listener import Handler, listen
 from raidpoly.service.process import releasing_idle_memory
@@ -37,8 +38,11 @@ class Running(NamedTuple):
 
 
 @contextlib.asynccontextmanager
-async def serving(settings: Settings, clock: Clock | None = None) -> AsyncIterator[Running]:
-    async with open_cluster(settings, clock) as cluster:
+async def serving(
+    settings: Settings, clock: Clock | None = None, worker: Worker | None = None
+) -> AsyncIterator[Running]:
+    opening = worker.open_cluster(settings, work_done) if worker else open_cluster(settings, clock)
+    async with opening as cluster:
         authenticator = Authenticator(cluster.catalog, settings)
         gate = Gate(cluster)
         s3 = S3Api(cluster, authenticator, gate)
@@ -51,10 +55,15 @@ async def serving(settings: Settings, clock: Clock | None = None) -> AsyncIterat
         }
 
         async def handle(request: web.BaseRequest) -> web.StreamResponse:
+            if worker and worker.has_news():
+                await worker.catch_up()
             if request.raw_path.startswith("/_") and not s3.bucket_in_host(request):
                 for prefix, handler in routes.items():
                     if request.raw_path.startswith(prefix):
-                        return await handler(request)
+                        response = await handler(request)
+                        if worker:
+                            worker.tell_of_changes()
+                        return response
             return await s3.handle(request)
 
         overseer = Identity(settings.access_key, Role.ADMIN)
@@ -71,16 +80,18 @@ async def serving(settings: Settings, clock: Clock | None = None) -> AsyncIterat
             handle,
             settings,
             is_ready=cluster.is_ready,
-            measure=partial(measure, cluster),
+            measure=partial(measure, cluster, with_work=not worker),
             is_hosted=s3.bucket_in_host,
             local_port=settings.local_port,
             server_options=server_options(settings),
             accept=partial(NewConnection, settings=settings),
+            tally=worker.tally if worker else None,
         )
         async with (
             contextlib.aclosing(alerter),
             releasing_idle_memory(lambda: cluster.store.transfers),
             listening as url,
         ):
-            log.info("the coordinator is listening at %s", url)
+            if not worker:
+                log.info("the coordinator is listening at %s", url)
             yield Running(cluster, url)

@@ -5,7 +5,7 @@ import contextlib
 import logging
 import time
 from collections.abc import Awaitable, Callable
-from typing import Any, Concatenate, NamedTuple, ParamSpec
+from typing import Any, Concatenate, NamedTuple, ParamSpec, Protocol
 
 from coordinator.catalog.engines.last_commit import LastCommit
 from coordinator.catalog.format import consistency, schema
@@ -52,6 +52,15 @@ class _ServerChangedError(Exception):
     pass
 
 
+class Crew(Protocol):
+    """The other workers of this coordinator."""
+
+    async def be_alone(self) -> None:
+        """End them. They are started again once the catalog is trusted."""
+
+    def keys(self) -> list[ClusterKey]: ...
+
+
 async def _no_marks() -> list[Mark]:
     return []
 
@@ -72,6 +81,7 @@ class Catalog:
         self.on_trust_change: Callable[[], None] = lambda: None
         self.marks_on_disks: Callable[[], Awaitable[list[Mark]]] = _no_marks
         self._cluster = cluster
+        self._crew: Crew | None = None
         self._key_locks = database if isinstance(database, LocksKeys) else None
         self._last_commit = LastCommit(database.path, cluster) if database.path else None
         self._unsaved: Distrust | None = None
@@ -93,10 +103,13 @@ class Catalog:
         lease_seconds: float,
         clock: Clock | None = None,
         key_file: str = "",
+        crew: Crew | None = None,
     ) -> "Catalog":
         """A damaged or outdated catalog opens too, distrusted, so that it can be recovered."""
         catalog = cls(database, cluster, lease_seconds, clock or Clock())
         catalog.key_opener.key_file = key_file
+        if crew:
+            catalog._crew, catalog.key_opener.known_elsewhere = crew, crew.keys
         try:
             with contextlib.suppress(CatalogDamagedError):
                 await catalog._guarded(catalog._check_at_start())
@@ -171,6 +184,8 @@ class Catalog:
 
     async def let_other_leases_expire(self) -> None:
         """Let the leases of coordinators that are dead run out. Returns early if one is alive."""
+        if self._crew:
+            await self._crew.be_alone()
         left = await self.read(writers.leases_left, self.writer.id)
         await writers.leases_stand_still(
             max(left.values(), default=0), lambda: self.read(writers.others_open, self.writer.id)
@@ -232,11 +247,12 @@ class Catalog:
         if not await database.read(lambda sql: is_current(sql, noted)):
             # What is left of a log that SQLite dropped may hold access keys.
             self._stop_trusting(trust.LOST_COMMITS, start_over=database.has_log)
-        if not self.distrust and await database.read(consistency.is_quick):
+        is_known_sound = database.path and not database.opened_alone  # By the first worker.
+        if not (self.distrust or is_known_sound) and await database.read(consistency.is_quick):
             await database.examine(consistency.check)
 
     def _take_over(self, tx: Transaction) -> None:
-        if self.database.exclusive:
+        if self.database.opened_alone:
             writers.close_others(tx)
             for writer in jobs.writers_at_work(tx.sql):
                 jobs.interrupt(tx, writer)
@@ -359,6 +375,8 @@ class Catalog:
         return outcomes
 
     async def _start_over(self, distrust: Distrust, *, keep_old: bool) -> None:
+        if self._crew:
+            await self._crew.be_alone()
         noted = self._last_commit.read() if self._last_commit else []
         sequence = max([self.writer.committed_sequence, *(mark.sequence for mark in noted)])
 

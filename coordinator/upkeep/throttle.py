@@ -2,6 +2,7 @@
 
 import asyncio
 import time
+from collections.abc import Callable
 
 from coordinator.objects.store import Store
 
@@ -14,6 +15,8 @@ class Throttle:
         self._busy_share = busy_share
         self._bytes_per_second = bytes_per_second
         self._transfers_seen = 0
+        self.are_others_busy: Callable[[], bool] = bool
+        """Whether the coordinator's other workers have clients."""
 
     async def pause(self, worked_seconds: float, moved_bytes: int = 0) -> None:
         """Call after each piece of work."""
@@ -26,7 +29,8 @@ class Throttle:
 
     def _clients_are_busy(self) -> bool:
         seen, self._transfers_seen = self._transfers_seen, self._store.transfers
-        return bool(self._store.active_transfers) or seen != self._transfers_seen
+        is_busy = bool(self._store.active_transfers) or seen != self._transfers_seen
+        return is_busy or self.are_others_busy()
 
 
 class Pacer:

@@ -35,6 +35,8 @@ spec:
             - secretRef: {name: raidpoly}
           env:
             - {name: RAIDPOLY_SHUTDOWN_DELAY_SECONDS, value: "8"}
+            # One for each core that is requested. By default it would count all of the machine's.
+            - {name: RAIDPOLY_WORKERS, value: "1"}
           ports:
             - {name: http, containerPort: 9440}
           resources:

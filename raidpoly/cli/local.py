@@ -22,6 +22,7 @@ from raidpoly.local.launcher import LocalCluster
 from raidpoly.protocol.reports.local import DownReport, UpReport
 from raidpoly.protocol.reports.status import Status
 from raidpoly.protocol.signing import DEFAULT_REGION
+from raidpoly.service.workers.count import MAX_WORKERS
 from raidpoly.shards.profile import DEFAULT_PROFILE, Profile
 from raidpoly.wording import count_text
 
@@ -39,6 +40,12 @@ PEM_FILE = click.Path(path_type=Path, readable=False)
 @click.option("--tls-certificate", type=PEM_FILE, metavar="FILE", help="Serve it with this chain.")
 @click.option("--tls-key", type=PEM_FILE, metavar="FILE", help="The certificate's private key.")
 @click.option("--tls-ca", type=PEM_FILE, metavar="FILE", help="The private authority behind it.")
+@click.option(
+    "--workers",
+    type=click.IntRange(0, MAX_WORKERS),
+    metavar="N",
+    help="Processes that serve clients. [0: half the cores]",
+)
 @click.option("-d", "--detach", is_flag=True, help="Run in the background, and restart what dies.")
 @click.option("--allow-faults", is_flag=True, help="Let `raidpoly simulate` damage the disks.")
 @key_file_option("Keep the key under this file, and not on the disks. A first run creates it.")
@@ -51,6 +58,7 @@ def up(
     tls_certificate: Path | None,
     tls_key: Path | None,
     tls_ca: Path | None,
+    workers: int | None,
     detach: bool,
     allow_faults: bool,
     key_file: Path | None,
@@ -59,8 +67,8 @@ def up(
     """Start a cluster on this machine, with one node for each directory.
 
     The first run formats the directories, which must be empty; given none, it makes them under
-    $RAIDPOLY_HOME. Later runs remember the disks, profile, port, host and TLS files, and start
-    degraded if some disks are missing.
+    $RAIDPOLY_HOME. Later runs remember the disks, profile, port, host, TLS files and workers, and
+    start degraded if some disks are missing.
     """
     cluster = LocalCluster(home := Home())
     interrupt_on_signals()
@@ -75,7 +83,7 @@ def up(
     )
     directories = membership.without_guests(home, directories)
     if was_running := cluster.is_up:
-        _require_same(cluster, directories, profile, port, serving, allow_faults)
+        _require_same(cluster, directories, profile, port, serving, workers, allow_faults)
         if key_file:
             with key_files.offered(home, key_file):
                 pass
@@ -85,6 +93,9 @@ def up(
         report = Admin(cluster.connection).get("status", Status)
     else:
         _prepare(home, directories, profile, key_file)
+        if workers is not None:
+            with home.editing() as config:
+                config.workers = workers
         with key_files.offered(home, key_file), network.offered(home, serving):
             report = cluster.start(detach=detach, port=port, allow_faults=allow_faults)
     attached = not detach and not was_running
@@ -163,6 +174,7 @@ def _require_same(
     profile: Profile | None,
     port: int | None,
     serving: Network | None,
+    workers: int | None,
     allow_faults: bool,
 ) -> None:
     config = cluster.home.load()
@@ -170,6 +182,7 @@ def _require_same(
     if (
         config.disks != cluster.disks
         or port not in (None, config.port)
+        or workers not in (None, config.workers)
         or serving != config.network
         or str(profile or config.profile) != config.profile
         or (allow_faults and not cluster.allows_faults)

@@ -93,6 +93,8 @@ class Config(Struct, kw_only=True):
     network: Network | None = None
     local_port: int = 0
     """For plain HTTP on 127.0.0.1, if `network` takes up `port` there."""
+    workers: int = 0
+    """The coordinator's setting."""
 
     @property
     def saved_in(self) -> Path | None:

@@ -277,6 +277,7 @@ class LocalCluster:
                 **network.coordinator_variables(config),
             }
             flags = [f"--port={config.port}", f"--profile={config.profile}"]
+            flags += [f"--workers={config.workers}"] * bool(config.workers)
             self.processes.spawn(COORDINATOR, ["-m", "coordinator", *flags], shared | tuning | own)
         disks = [disk for disk in config.disks if disk.node in names]
         with contextlib.ExitStack() as stack:

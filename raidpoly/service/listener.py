@@ -21,6 +21,7 @@ from raidpoly.service.logs import is_not_a_malformed_request, request_id
 from raidpoly.service.metrics import Metric
 from raidpoly.service.settings import ServiceSettings
 from raidpoly.service.tls import server_context
+from raidpoly.service.workers.tally import Tally
 
 log = logging.getLogger(__name__)
 server_log = logging.getLogger(f"{__name__}.http")
@@ -40,6 +41,7 @@ CLOSING_SECONDS = 0.5
 BROKEN_OFF = 499
 MAX_FAILURES_LOGGED_PER_SECOND = 20
 RETRY_SECONDS = 1.0
+BACKLOG = 1024
 
 
 class _Front:
@@ -50,6 +52,7 @@ class _Front:
         is_ready: Callable[[], bool],
         measure: Measure,
         is_hosted: IsHosted,
+        tally: Tally | None,
     ) -> None:
         self.draining = False
         self.active = 0
@@ -58,7 +61,10 @@ class _Front:
         self._token = token
         self._is_ready = is_ready
         self._measure = measure
-        self._traffic = metrics.Traffic()
+        self._tally = tally
+        self._traffic = tally.traffic if tally else metrics.Traffic()
+        if tally:
+            tally.sources.append(self._measure_requests)
         self._numbers = itertools.count(secrets.randbits(63))
         self._failures = (0, 0)  # A second, and how many there were in it.
 
@@ -114,12 +120,17 @@ class _Front:
                 headers={"WWW-Authenticate": "Bearer"},
                 text="Set metrics_token, and send it as: Authorization: Bearer TOKEN\n",
             )
-        own = [
-            Metric("ready", "1 while the readiness route says yes.", self._ready()),
-            Metric("requests_active", "Requests under way.", self.active),
-        ]
-        body = metrics.render(self._traffic, [*own, *await self._measure()])
+        ready = Metric("ready", "1 while the readiness route says yes.", self._ready())
+        measured = [ready, *await self._measure()]
+        if self._tally:
+            traffic, sums = self._tally.total()
+            body = metrics.render(traffic, [*measured, *sums], of_process=False)
+        else:
+            body = metrics.render(self._traffic, [*measured, *self._measure_requests()])
         return web.Response(body=body, headers={"Content-Type": metrics.CONTENT_TYPE})
+
+    def _measure_requests(self) -> list[Metric]:
+        return [Metric("requests_active", "Requests under way.", self.active)]
 
 
 def _log_request(request: web.BaseRequest, status: int, seconds: float) -> None:
@@ -141,6 +152,18 @@ def hand_over(transport: asyncio.BaseTransport, protocol: asyncio.Protocol) -> a
     return protocol
 
 
+def cannot_listen(host: str, port: int, error: Exception) -> RaidpolyError:
+    return RaidpolyError(
+        f"Cannot listen on {host} port {port}: {getattr(error, 'strerror', error)}. "
+        "Choose another --host or --port."
+    )
+
+
+def url_of(settings: ServiceSettings, port: int) -> str:
+    scheme, host = "https" if settings.tls_certificate else "http", settings.host
+    return f"{scheme}://{f'[{host}]' if ':' in host else host}:{port}"
+
+
 async def _open_port(
     listeners: contextlib.ExitStack,
     accept: Callable[[], asyncio.Protocol],
@@ -150,12 +173,9 @@ async def _open_port(
 ) -> int:
     loop = asyncio.get_running_loop()
     try:
-        listener = await loop.create_server(accept, host, port, backlog=1024, ssl=tls)
+        listener = await loop.create_server(accept, host, port, backlog=BACKLOG, ssl=tls)
     except (OSError, UnicodeError) as error:
-        raise RaidpolyError(
-            f"Cannot listen on {host} port {port}: {getattr(error, 'strerror', error)}. "
-            "Choose another --host or --port."
-        ) from None
+        raise cannot_listen(host, port, error) from None
     listeners.callback(listener.close)
     return int(listener.sockets[0].getsockname()[1])
 
@@ -179,14 +199,16 @@ async def listen(
     local_port: int = 0,
     server_options: Mapping[str, Any] | None = None,
     accept: Callable[[web.Server], asyncio.Protocol] = lambda server: server(),
+    tally: Tally | None = None,
 ) -> AsyncIterator[str]:
     """Serve, yielding the URL. On the way out, requests under way get time to finish.
 
     `accept` makes the protocol that meets each new connection, and may `hand_over` to the server's.
     With `local_port` it serves plain HTTP on 127.0.0.1 too, even while the other address is down.
+    With a `tally` it is one worker of several, and its supervisor has the ports.
     """
     host, port, tls = settings.host, settings.port, server_context(settings)
-    front = _Front(handler, settings.metrics_token, is_ready, measure, is_hosted)
+    front = _Front(handler, settings.metrics_token, is_ready, measure, is_hosted, tally)
     server = web.Server(
         front.handle,
         logger=server_log,
@@ -201,16 +223,19 @@ async def listen(
         with contextlib.ExitStack() as listeners:
             open_port = partial(_open_port, listeners, lambda: accept(server))
             try:
-                port = await open_port(host, port, tls)
+                if tally:
+                    listeners.enter_context(tally.crew.accepting(lambda: accept(server), tls))
+                else:
+                    port = await open_port(host, port, tls)
             except RaidpolyError as error:
                 if not local_port:
                     raise
                 log.warning("serving 127.0.0.1 alone, and trying again: %s", error)
                 retrying = asyncio.create_task(_keep_trying(partial(open_port, host, port, tls)))
                 listeners.callback(retrying.cancel)
-            if local_port:
+            if local_port and not tally:
                 await open_port("127.0.0.1", local_port, None)
-            yield f"{'https' if tls else 'http'}://{f'[{host}]' if ':' in host else host}:{port}"
+            yield url_of(settings, port)
             front.draining = True
             await asyncio.sleep(settings.shutdown_delay_seconds)
         # aiohttp's own shutdown stops reading request bodies, so uploads must end before it.

@@ -2,6 +2,7 @@
 
 import bisect
 import itertools
+import operator
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
@@ -20,6 +21,19 @@ class Metric(NamedTuple):
     """With labels, a value for each tuple of them."""
     labels: tuple[str, ...] = ()
 
+    @property
+    def is_counter(self) -> bool:
+        return self.name.endswith("_total")
+
+    @property
+    def full_name(self) -> str:
+        """Those of a process have the names that Prometheus gives them everywhere."""
+        return self.name if self.name.startswith("process_") else f"raidpoly_{self.name}"
+
+
+def _empty_buckets() -> list[int]:
+    return [0] * (len(BUCKET_SECONDS) + 1)
+
 
 class Traffic:
     """What a service has answered."""
@@ -27,9 +41,13 @@ class Traffic:
     def __init__(self) -> None:
         self.responses: Counter[tuple[str, int]] = Counter()
         self.seconds: defaultdict[str, float] = defaultdict(float)
-        self.by_duration: defaultdict[str, list[int]] = defaultdict(
-            lambda: [0] * (len(BUCKET_SECONDS) + 1)
-        )
+        self.by_duration: defaultdict[str, list[int]] = defaultdict(_empty_buckets)
+
+    def add(self, other: "Traffic") -> None:
+        self.responses += other.responses
+        for method, counts in other.by_duration.items():
+            self.seconds[method] += other.seconds[method]
+            self.by_duration[method] = list(map(operator.add, self.by_duration[method], counts))
 
     def count(self, method: str, status: int, seconds: float) -> None:
         if method not in _METHODS:
@@ -44,7 +62,7 @@ class _Snapshot:
         self._traffic = traffic
 
     def collect(self) -> Iterator[Any]:
-        from prometheus_client import PROCESS_COLLECTOR, core
+        from prometheus_client import core
 
         traffic = self._traffic
         durations = core.HistogramMetricFamily(
@@ -55,14 +73,15 @@ class _Snapshot:
             buckets = list(zip(bounds, itertools.accumulate(by_duration), strict=True))
             durations.add_metric([method], buckets, traffic.seconds[method])
         yield durations
-        yield from PROCESS_COLLECTOR.collect()
 
 
-def render(traffic: Traffic, metrics: Iterable[Metric]) -> bytes:
-    from prometheus_client import CollectorRegistry, generate_latest
+def render(traffic: Traffic, metrics: Iterable[Metric], *, of_process: bool = True) -> bytes:
+    from prometheus_client import PROCESS_COLLECTOR, CollectorRegistry, generate_latest
 
     registry = CollectorRegistry()
     registry.register(_Snapshot(traffic))
+    if of_process:
+        registry.register(PROCESS_COLLECTOR)
     counts = {(method, str(status)): n for (method, status), n in traffic.responses.items()}
     requests = Metric("requests_total", "Requests answered.", counts, ("method", "status"))
     quoted = _Quoted()
@@ -78,8 +97,8 @@ class _Quoted(dict[str, str]):
 
 def _lines(metric: Metric, quoted: _Quoted) -> list[str]:
     """As prometheus_client writes them, which takes seconds for thousands of disks."""
-    name, values = f"raidpoly_{metric.name}", metric.values
-    kind = "counter" if name.endswith("_total") else "gauge"
+    name, values = metric.full_name, metric.values
+    kind = "counter" if metric.is_counter else "gauge"
     order = sorted(enumerate(metric.labels), key=lambda pair: pair[1])
     labels = ",".join(f'{label}="{{{at}}}"' for at, label in order)
     line = f"{name}{{{{{labels}}}}}" if labels else name

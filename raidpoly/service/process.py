@@ -19,6 +19,7 @@ from raidpoly.errors import RaidpolyError
 from raidpoly.service.logs import configure_logs
 from raidpoly.service.settings import S, SettingsError
 from raidpoly.service.tls import reload_certificates
+from raidpoly.service.workers.crew import Crew
 
 log = logging.getLogger(__name__)
 
@@ -56,11 +57,14 @@ def importing_the_server() -> Iterator[None]:
 
 
 def run_service(
-    name: str, settings: S, serving: Callable[[S], AbstractAsyncContextManager[object]]
+    name: str,
+    settings: S,
+    serving: Callable[[S], AbstractAsyncContextManager[object]],
+    crew: Crew | None = None,
 ) -> None:
     """Hold `serving` open until SIGTERM or SIGINT. A second signal ends the process at once.
 
-    SIGHUP reloads the certificates.
+    SIGHUP reloads the certificates. A worker of a `crew` takes only SIGTERM from anyone else.
     """
 
     async def main() -> None:
@@ -72,9 +76,15 @@ def run_service(
             log.info("shutting down")
             stop.set()
 
-        for number in signal.SIGTERM, signal.SIGINT:
-            asyncio.get_running_loop().add_signal_handler(number, on_signal, number)
-        asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, reload_certificates)
+        loop = asyncio.get_running_loop()
+        if crew:
+            loop.add_signal_handler(signal.SIGTERM, stop.set)
+            signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGTERM])
+            crew.follow_orders()
+        else:
+            for number in signal.SIGTERM, signal.SIGINT:
+                loop.add_signal_handler(number, on_signal, number)
+            loop.add_signal_handler(signal.SIGHUP, reload_certificates)
         async with serving(settings):
             # Requests make few cycles, and each collection would walk all that start-up built.
             gc.freeze()
@@ -83,7 +93,7 @@ def run_service(
 
     configure_logs(name, settings.log_level, settings.log_format)
     _reuse_large_buffers()
-    _allow_many_sockets()
+    allow_many_sockets()
     self_check()
     uvloop.run(main())
 
@@ -118,7 +128,7 @@ async def releasing_idle_memory(activity: Callable[[], int]) -> AsyncIterator[No
         task.cancel()
 
 
-def _allow_many_sockets() -> None:
+def allow_many_sockets() -> None:
     hard = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
     with contextlib.suppress(ValueError, OSError):
         resource.setrlimit(resource.RLIMIT_NOFILE, (hard, hard))

@@ -6,6 +6,7 @@ import signal
 import threading
 
 import aiohttp
+import psycopg
 import pytest
 
 from nodes import lifecycle
@@ -25,7 +26,7 @@ class Pair:
     """Four nodes at 2+1, so that repair has a disk to move shards to."""
 
     def __init__(self, services, url, stack):
-        self._root, self._stack = services.root, stack
+        self._root, self._catalog, self._stack = services.root, url, stack
         self.nodes, self._node_stacks, self.clients = [], [], {}
         self.coordinators = [
             services.coordinator(
@@ -93,13 +94,20 @@ class Pair:
             await self._node_stacks[0].aclose()
             await until(reached.is_set)
             first, second = self.coordinators
-            leases = await asyncio.to_thread(scrape, self.urls[first])
-            if 'raidpoly_lease_held{task="repair"}' not in leases:
+            if not await asyncio.to_thread(self._is_mending, first):
                 first, second = second, first
             first.process.send_signal(number)
         finally:
             resume.set()
         return first, second
+
+    def _is_mending(self, coordinator):
+        """One of the two has the leases of all jobs, and that tells whose the claims are."""
+        with psycopg.connect(self._catalog) as db:
+            query = "SELECT writer FROM leases WHERE job {}"
+            leader = db.execute(query.format("= 'sweep'")).fetchone()
+            leader_mends = leader in db.execute(query.format("LIKE 'segment %'")).fetchall()
+        return leader_mends == bool(total(scrape(self.urls[coordinator]), "raidpoly_lease_held"))
 
     async def require_whole(self, coordinator, objects):
         """Healthy, and readable in full with one more node gone."""

@@ -4,6 +4,7 @@ import re
 from pathlib import Path
 
 from coordinator.catalog.engines.sqlite import SqliteDatabase
+from coordinator.catalog.engines.sqlite_shared import SharedSqliteDatabase
 from coordinator.catalog.transactions.database import Database
 from raidpoly.service.settings import SettingsError
 
@@ -19,8 +20,11 @@ def file_of(catalog: str) -> Path | None:
     return Path(catalog).expanduser()
 
 
-def open_database(catalog: str) -> Database:
+def open_database(catalog: str, workers: int = 1, *, is_first: bool = True) -> Database:
+    """For one of so many workers. The first opens it while no other is running."""
     if path := file_of(catalog):
+        if workers > 1:
+            return SharedSqliteDatabase(path, workers, is_first=is_first)
         return SqliteDatabase(path)
     try:
         from coordinator.catalog.engines.postgres import PostgresDatabase
@@ -28,4 +32,4 @@ def open_database(catalog: str) -> Database:
         raise SettingsError(
             "A PostgreSQL catalog needs psycopg. Run: pip install 'raidpoly[postgres]'"
         ) from None
-    return PostgresDatabase(catalog)
+    return PostgresDatabase(catalog, workers=workers)

@@ -7,6 +7,9 @@ written, and stays with it.
 """
 
 import struct
+import threading
+import weakref
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import apsw
@@ -93,11 +96,17 @@ class _LogFile(apsw.VFSFile):
         super().__init__("", name, flags)
         self._syncs_commits = syncs_commits
         path = name.filename() if isinstance(name, apsw.URIFilename) else str(name)
-        self._ballast = Ballast(path.removesuffix("-wal"))
+        self.catalog = Path(path.removesuffix("-wal"))
+        self._ballast = Ballast(self.catalog)
         self._header_is_unsynced = False
         self._page: tuple[int, bytes] | None = None
         self._frames: list[bytes] = []
         self._frames_offset = 0
+        with _listing_logs:
+            _logs.add(self)
+
+    def forget_held(self) -> None:
+        self._frames, self._page = [], None
 
     def xRead(self, amount: int, offset: int) -> bytes:
         self._write_held()
@@ -145,6 +154,18 @@ class _LogFile(apsw.VFSFile):
         """A write can be tried again here. The transaction that it belongs to could not."""
         write = super().xWrite
         self._ballast.spend_on(lambda: write(data, offset), is_full)
+
+
+_logs: weakref.WeakSet[_LogFile] = weakref.WeakSet()
+_listing_logs = threading.Lock()
+
+
+def forget_unwritten(catalog: Path) -> None:
+    """After a rollback. Written later, its frames would land on another process's commit."""
+    with _listing_logs:
+        for log in _logs:
+            if log.catalog == catalog:
+                log.forget_held()
 
 
 class _Checked(apsw.VFS):

@@ -76,7 +76,7 @@ _WHICH_SERVER = (
 )
 
 
-class _Workers(NamedTuple):
+class _Threads(NamedTuple):
     """Threads for one kind of transaction. Each keeps a connection."""
 
     threads: ThreadPoolExecutor
@@ -114,7 +114,7 @@ class _Call:
 class PostgresDatabase:
     """Connects on first use, and again after any failure."""
 
-    exclusive = False
+    exclusive = opened_alone = False
     path: Path | None = None
     has_log = False
 
@@ -123,6 +123,7 @@ class PostgresDatabase:
         url: str,
         stall_seconds: float = STALL_SECONDS,
         patience_seconds: float = PATIENCE_SECONDS,
+        workers: int = 1,
     ) -> None:
         self._options = _CONNECTION_DEFAULTS | _parse(url) | _CONNECTION_RULES
         if _seeks_certificate_in_shut_home(self._options):
@@ -136,9 +137,11 @@ class PostgresDatabase:
         self._lacks_standby = False
         long_seconds = SCAN_PATIENCE_FACTOR * patience_seconds
         threads = functools.partial(ThreadPoolExecutor, thread_name_prefix="catalog")
-        self._reads = _Workers(threads(READERS), _BEGIN_READ, patience_seconds, patience_seconds)
-        self._scans = _Workers(threads(SCANNERS), _BEGIN_READ, long_seconds, long_seconds)
-        self._writes = _Workers(threads(1), _BEGIN_WRITE, patience_seconds, stall_seconds)
+        # A server has few connections to give.
+        readers, scanners = (READERS, SCANNERS) if workers == 1 else (READERS // 2, SCANNERS // 2)
+        self._reads = _Threads(threads(readers), _BEGIN_READ, patience_seconds, patience_seconds)
+        self._scans = _Threads(threads(scanners), _BEGIN_READ, long_seconds, long_seconds)
+        self._writes = _Threads(threads(1), _BEGIN_WRITE, patience_seconds, stall_seconds)
 
     def spare_bytes(self) -> float:
         return math.inf
@@ -175,16 +178,16 @@ class PostgresDatabase:
             f"SELECT count(pg_advisory_xact_lock({_KEY_LOCKS}, key)) "
             f"FROM unnest('{{{numbers}}}'::int[]) AS key"
         )
-        workers = self._writes._replace(begin=[*_BEGIN_SHARED_WRITE, lock_keys])
-        return await self._write(workers, in_lane)
+        kind = self._writes._replace(begin=[*_BEGIN_SHARED_WRITE, lock_keys])
+        return await self._write(kind, in_lane)
 
-    async def _write(self, workers: _Workers, change: Callable[[Sql], T]) -> T:
+    async def _write(self, kind: _Threads, change: Callable[[Sql], T]) -> T:
         if self._lacks_standby and await self._waits_for_standby():
             raise self._unavailable(_NO_STANDBY)
-        call = _Call(workers.patience_seconds)
+        call = _Call(kind.patience_seconds)
         watch = asyncio.create_task(self._watch_standby(call))
         try:
-            return await self._submit(workers, change, call)
+            return await self._submit(kind, change, call)
         finally:
             watch.cancel()
 
@@ -192,8 +195,8 @@ class PostgresDatabase:
         self._closed = True
         for connection in list(self._connections.values()):
             connection.sever()
-        for workers in self._reads, self._scans, self._writes:
-            await asyncio.to_thread(workers.threads.shutdown)
+        for kind in self._reads, self._scans, self._writes:
+            await asyncio.to_thread(kind.threads.shutdown)
         while self._connections:
             self._connections.popitem()[1].close()
 
@@ -211,14 +214,14 @@ class PostgresDatabase:
         return self._lacks_standby
 
     async def _submit(
-        self, workers: _Workers, work: Callable[[Sql], T], call: _Call | None = None
+        self, kind: _Threads, work: Callable[[Sql], T], call: _Call | None = None
     ) -> T:
-        call = call or _Call(workers.patience_seconds)
+        call = call or _Call(kind.patience_seconds)
         if self._closed:
             call.end()
             raise CatalogUnavailableError("The coordinator is shutting down.")
         running = asyncio.get_running_loop().run_in_executor(
-            workers.threads, self._run, workers, call, work
+            kind.threads, self._run, kind, call, work
         )
 
         def ended(future: asyncio.Future[T]) -> None:
@@ -229,9 +232,9 @@ class PostgresDatabase:
         running.add_done_callback(ended)
         return await asyncio.shield(running)
 
-    def _run(self, workers: _Workers, call: _Call, work: Callable[[Sql], T]) -> T:
+    def _run(self, kind: _Threads, call: _Call, work: Callable[[Sql], T]) -> T:
         try:
-            connection = self._begin(workers, call)
+            connection = self._begin(kind, call)
             try:
                 result = work(connection)
             except psycopg.Error:
@@ -249,14 +252,14 @@ class PostgresDatabase:
         finally:
             call.connection = None
 
-    def _begin(self, workers: _Workers, call: _Call) -> Connection:
+    def _begin(self, kind: _Threads, call: _Call) -> Connection:
         for _ in range(LOCK_ATTEMPTS):
             if call.why_given_up or self._closed:
                 raise self._unavailable(call.why_given_up or "no answer in time")
             kept = self._connections.get(threading.get_ident())
-            call.connection = connection = kept or self._connect(workers, call)
+            call.connection = connection = kept or self._connect(kind, call)
             try:
-                connection.control(*workers.begin)
+                connection.control(*kind.begin)
             except psycopg.errors.LockNotAvailable:
                 connection.control("ROLLBACK")
                 if connection.all(_EVICT_STALLED_HOLDER, self._stall_seconds):
@@ -269,11 +272,11 @@ class PostgresDatabase:
                 return connection
         raise self._unavailable("others kept its write lock for too long")
 
-    def _connect(self, workers: _Workers, call: _Call) -> Connection:
+    def _connect(self, kind: _Threads, call: _Call) -> Connection:
         session: dict[str, object] = {
-            "statement_timeout": int(1000 * workers.patience_seconds),
+            "statement_timeout": int(1000 * kind.patience_seconds),
             "lock_timeout": int(1000 * self._stall_seconds),
-            "idle_in_transaction_session_timeout": int(1000 * workers.idle_seconds),
+            "idle_in_transaction_session_timeout": int(1000 * kind.idle_seconds),
             # A plan made while a table was small must still be right once it is large.
             "enable_seqscan": "off",
             "jit": "off",

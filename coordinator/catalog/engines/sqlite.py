@@ -37,15 +37,15 @@ def read_file(path: Path, query: Callable[[Sql], T]) -> T:
     """One snapshot of a catalog that a coordinator may be using. Blocks, and writes nothing."""
     try:
         with reading(path) as connection:
-            return _in_snapshot(path, connection, query)
+            return in_snapshot(path, connection, query)
     except FAILURES as error:
         raise CatalogUnavailableError(
             f"Cannot read {path} as a catalog: {error}. Check the path."
         ) from None
 
 
-class _Connections:
-    def __init__(self, path: Path) -> None:
+class Connections:
+    def __init__(self, path: Path, writer_layer: str) -> None:
         with contextlib.ExitStack() as stack:
 
             def connect(layer: str | None = pages.CHECKED) -> Connection:
@@ -53,7 +53,7 @@ class _Connections:
 
             self.reader, self.scanner = connect(), connect()
             self.reader.db.pragma("journal_mode", "WAL")
-            self.writer = connect(layer=pages.CALLER_SYNCS)
+            self.writer = connect(layer=writer_layer)
             # It copies each page with its checksum, so it need not come back to Python for each.
             self.checkpointer = connect(layer=None)
             self.log_file = os.open(f"{path}-wal", os.O_RDWR)
@@ -61,8 +61,9 @@ class _Connections:
         self._ballast = Ballast(path)
         self._checkpointed_pages = 0
 
-    def checkpoint_is_due(self) -> bool:
-        return not 0 <= self._written_pages() - self._checkpointed_pages < CHECKPOINT_PAGES
+    def has_written(self, count: int) -> bool:
+        """So many pages, since its last checkpoint."""
+        return not 0 <= self._written_pages() - self._checkpointed_pages < count
 
     def checkpoint(self) -> None:
         """Blocks, and uses the writer."""
@@ -94,12 +95,14 @@ class SqliteDatabase:
     A damaged file opens, and then refuses everything but `start_over`.
     """
 
-    exclusive = True
+    exclusive = opened_alone = True
+    writer_layer = pages.CALLER_SYNCS
+    checkpoint_pages = CHECKPOINT_PAGES
 
     def __init__(self, path: Path) -> None:
         self.path = path = path.resolve()
         self.server_changes = 0
-        self._open: _Connections | None = None
+        self._open: Connections | None = None
         self._failure = CatalogUnavailableError("The catalog is closed.")
         self._replacing: asyncio.Future[None] | None = None
         self._on_thread: asyncio.Future[None] | None = None
@@ -114,7 +117,7 @@ class SqliteDatabase:
             self._lock = os.open(lock_file, os.O_RDWR | os.O_CREAT, 0o600)
         try:
             with explaining_failures(path):
-                _take_lock(self._lock, path)
+                _take_lock(self._lock, path, alone=self.opened_alone)
                 self.has_log = os.path.isfile(f"{path}-wal") and os.path.getsize(f"{path}-wal") > 0
                 self._ballast.make_room(OPENING_BYTES)
                 self._connect(was_catalog=was_catalog)
@@ -140,9 +143,9 @@ class SqliteDatabase:
     async def read(self, query: Callable[[Sql], T]) -> T:
         connections = self._open or await self._reopened()
         if not self._on_thread:  # Its cache is never out of date.
-            return _in_snapshot(self.path, connections.writer, query)
+            return in_snapshot(self.path, connections.writer, query)
         if not connections.reader.db.in_transaction:
-            return _in_snapshot(self.path, connections.reader, query)
+            return in_snapshot(self.path, connections.reader, query)
         with explaining_failures(self.path):
             return query(connections.reader)
 
@@ -150,7 +153,7 @@ class SqliteDatabase:
         connections = self._open or await self._reopened()
         try:
             return await asyncio.get_running_loop().run_in_executor(
-                self._scan_thread, _in_snapshot, self.path, connections.scanner, query
+                self._scan_thread, in_snapshot, self.path, connections.scanner, query
             )
         finally:
             if self._on_thread:  # It may have seen a commit that is not durable yet.
@@ -163,7 +166,7 @@ class SqliteDatabase:
                 contextlib.closing(Connection(self.path, read_only=True)) as connection,
             ):
                 connection.require_whole()
-                return _in_snapshot(self.path, connection, query)
+                return in_snapshot(self.path, connection, query)
 
         if not self._open:
             await self._reopened()
@@ -171,27 +174,13 @@ class SqliteDatabase:
 
     async def transact(self, change: Callable[[Sql], T]) -> T:
         connections = self._open or await self._reopened()
-        writer, reader = connections.writer, connections.reader
         with explaining_failures(self.path):
-            if self._sync_failed:
-                # The kernel may have given up on those frames, and later ones depend on them.
-                await self._off_loop(connections.checkpoint)
-                self._sync_failed = False
-            writer.db.execute("BEGIN IMMEDIATE")
-            try:
-                result = change(writer)
-                reader.all("BEGIN; PRAGMA schema_version")
-                writer.db.execute("COMMIT")
-                self._sync_failed = True
-                await self._off_loop(lambda: sync_file(connections.log_file))
-                self._sync_failed = False
-            finally:
-                writer.roll_back()
-                reader.roll_back()
+            result = await self._commit(connections, change)
         # Once it has been moved into the file, the log is written over and needs no more room.
         try:
-            if connections.checkpoint_is_due() or self._ballast.free_bytes() < BALLAST_BYTES:
-                await self._off_loop(connections.checkpoint)
+            is_due = connections.has_written(self.checkpoint_pages)
+            if is_due or self._ballast.free_bytes() < BALLAST_BYTES:
+                await self._off_loop(lambda: self._checkpoint(connections))
         except (apsw.Error, CatalogDamagedError, OSError) as error:
             log.warning("the catalog's log cannot be moved into its file yet: %s", error)
         return result
@@ -220,6 +209,28 @@ class SqliteDatabase:
             connections.close(into_one_file=True)
         os.close(self._lock)
 
+    async def _commit(self, connections: Connections, change: Callable[[Sql], T]) -> T:
+        writer, reader = connections.writer, connections.reader
+        if self._sync_failed:
+            # The kernel may have given up on those frames, and later ones depend on them.
+            await self._off_loop(connections.checkpoint)
+            self._sync_failed = False
+        writer.db.execute("BEGIN IMMEDIATE")
+        try:
+            result = change(writer)
+            reader.all("BEGIN; PRAGMA schema_version")
+            writer.db.execute("COMMIT")
+            self._sync_failed = True
+            await self._off_loop(lambda: sync_file(connections.log_file))
+            self._sync_failed = False
+        finally:
+            writer.roll_back()
+            reader.roll_back()
+        return result
+
+    def _checkpoint(self, connections: Connections) -> None:
+        connections.checkpoint()
+
     def _connect(self, *, was_catalog: bool) -> None:
         path = self.path
         if not path.exists() or not (path.stat().st_size or was_catalog):
@@ -228,7 +239,7 @@ class SqliteDatabase:
             raise CatalogDamagedError("its file is empty")
         elif not has_checksums(path):
             sqlite_file.convert(path)
-        self._open = _Connections(path)
+        self._open = Connections(path, self.writer_layer)
 
     def _try_to_connect(self) -> None:
         try:
@@ -237,7 +248,7 @@ class SqliteDatabase:
         except CatalogUnavailableError as error:
             self._failure = error
 
-    async def _reopened(self) -> _Connections:
+    async def _reopened(self) -> Connections:
         while self._replacing and not self._replacing.done():
             await asyncio.wait([self._replacing])
         if not self._open:
@@ -252,7 +263,7 @@ class SqliteDatabase:
             self._on_thread = None
 
 
-def _in_snapshot(path: Path, connection: Connection, query: Callable[[Sql], T]) -> T:
+def in_snapshot(path: Path, connection: Connection, query: Callable[[Sql], T]) -> T:
     try:
         connection.db.execute("BEGIN")
         try:
@@ -263,9 +274,9 @@ def _in_snapshot(path: Path, connection: Connection, query: Callable[[Sql], T]) 
         raise failure(path, error) from error
 
 
-def _take_lock(lock: int, path: Path) -> None:
+def _take_lock(lock: int, path: Path, *, alone: bool) -> None:
     try:
-        fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        fcntl.flock(lock, (fcntl.LOCK_EX if alone else fcntl.LOCK_SH) | fcntl.LOCK_NB)
     except BlockingIOError:
         raise CatalogUnavailableError(
             f"Another coordinator is using {path}. Stop it, or use PostgreSQL for both."

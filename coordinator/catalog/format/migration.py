@@ -17,7 +17,7 @@ async def migrate_when_unused(database: Database, cluster: str) -> None:
     """
 
     def attempt(sql: Sql) -> dict[bytes, float]:
-        if not database.exclusive and schema.is_behind(sql):
+        if not database.opened_alone and schema.is_behind(sql):
             leases = writers.others_open(sql, b"")
             if live := {writer: end for writer, end in leases.items() if end > time.time()}:
                 return live

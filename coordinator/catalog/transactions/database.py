@@ -49,6 +49,8 @@ class Database(Protocol):
 
     exclusive: bool
     """Whether this process is known to be the one coordinator that uses it."""
+    opened_alone: bool
+    """Whether that was so when it was opened."""
     has_log: bool
     """Whether it was opened with commits in a log, of which it may have dropped some."""
     server_changes: int

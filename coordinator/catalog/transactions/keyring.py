@@ -1,6 +1,6 @@
 """How the cluster is encrypted, as one transaction finds it, and the key if it can be had."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from enum import StrEnum
 from typing import NamedTuple
 
@@ -120,6 +120,8 @@ class KeyOpener:
 
     def __init__(self, key_file: str = "") -> None:
         self.key_file = key_file
+        self.known_elsewhere: Callable[[], Iterable[ClusterKey]] = list
+        """The keys that the coordinator's other workers have."""
         self._known: dict[str, ClusterKey] = {}
         self._last = Keyring()
 
@@ -146,6 +148,9 @@ class KeyOpener:
     def _find(self, state: KeyState) -> ClusterKey:
         if state.secret:
             return ClusterKey(state.secret)
+        for known in self.known_elsewhere():
+            if known.id == state.key_id:
+                return known
         if not self.key_file:
             raise key_file_needed()
         if key := ClusterKey.unwrap(state.key_id, state.wraps, read_key_file(self.key_file)):

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pytest
 
+from raidpoly.client.running import COORDINATOR
 from tests.live import Cli, wait_for
 from tests.rig import MIB, flip, noise
 
@@ -94,3 +95,16 @@ def test_damage_is_repaired_and_past_that_refused_by_name(make_live, tmp_path, m
     assert live.json("repair", status=1)["degraded_segments"]
     live.cluster.restart()
     assert live("get", "bucket/file", "-", text=False).stdout == data
+
+
+def test_up_remembers_its_workers(cli, tmp_path):
+    def workers():
+        pid = cli.cluster.processes.pid(COORDINATOR)
+        return len(Path(f"/proc/{pid}/task/{pid}/children").read_text().split())
+
+    cli("up", "--detach", "--workers", 2, tmp_path / "a", tmp_path / "b")
+    assert workers() == 2
+    assert "other settings" in cli("up", "--workers", 3, status=1).stderr
+    cli.cluster.stop()
+    cli.cluster.start()
+    assert workers() == 2
