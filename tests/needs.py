@@ -110,6 +110,9 @@ GROUPS = {
         "unshare mount", lambda: _may_mount("--map-root-user"), ALLOW_NAMESPACES
     ),
     "network namespaces": Group("unshare nsenter ip tc nft", _may_make_hosts, ALLOW_NAMESPACES),
+    "hosts with a database": Group(
+        "initdb postgres pg_basebackup", lambda: os.geteuid() == 0, BE_ROOT
+    ),
     "sandbox": Group("unshare mount findmnt setpriv", _may_mount, BE_ROOT),
     "loop drives": Group(
         "unshare mount findmnt losetup mkfs.ext4 chattr fincore",

@@ -27,8 +27,9 @@ DATABASES = ["sqlite", pytest.param("postgres", marks=pytest.mark.needs("postgre
 class Postgres:
     """Its databases sort text as English does, so that nothing can rely on the C locale."""
 
-    def __init__(self, root, primary=None):
+    def __init__(self, root, primary=None, address="127.0.0.1"):
         """Given a `primary`, it is that server's streaming standby."""
+        self.address = address
         self.root = Path(root)
         self.port = spare_port()
         self.process = None
@@ -48,10 +49,12 @@ class Postgres:
             options = "-D data --write-recovery-conf --checkpoint=fast --no-sync --no-manifest"
             command = [program("pg_basebackup"), "-d", source, *options.split()]
         subprocess.run(command, check=True, stdout=subprocess.DEVNULL, **self._as_user)
+        with open(self.root / "data/pg_hba.conf", "a") as rules:
+            rules.write("host all,replication all samenet password\n")
 
     def url(self, database, *others):
         """With `others`, it leads to whichever of the servers takes writes."""
-        hosts = ",".join(f"127.0.0.1:{server.port}" for server in (self, *others))
+        hosts = ",".join(f"{server.address}:{server.port}" for server in (self, *others))
         return f"postgresql://raidpoly:{PASSWORD}@{hosts}/{database}"
 
     def wait_for_standby(self):
@@ -65,7 +68,7 @@ class Postgres:
 
     def start(self):
         settings = {
-            "listen_addresses": "127.0.0.1",
+            "listen_addresses": self.address,
             "port": self.port,
             "unix_socket_directories": "",
             "shared_buffers": "32MB",

@@ -5,6 +5,7 @@ import contextlib
 import random
 import time
 from collections.abc import Callable
+from pathlib import Path
 
 from raidpoly.client.transport import Transport
 from raidpoly.client.upload import create_bucket
@@ -66,7 +67,7 @@ class Drill:
                 asyncio.run(self._run(cluster))
             finally:
                 self.cluster = None
-            report.violations += _tracebacks(cluster)
+            report.violations += tracebacks(cluster.home.log_directory)
             if report.violations:
                 del report.violations[MAX_VIOLATIONS:]
                 report.directory = keep_logs(cluster.home, f"raidpoly-drill-{report.seed}-")
@@ -128,10 +129,10 @@ class Drill:
                 report.violations += check_history(key, history)
 
 
-def _tracebacks(cluster: LocalCluster) -> list[Violation]:
+def tracebacks(logs: Path) -> list[Violation]:
     """No fault is an excuse for an exception that nobody expected."""
     return [
         Violation(kind="crash", detail=f"{log.name} has a traceback")
-        for log in sorted(cluster.home.log_directory.glob("*.log"))
+        for log in sorted(logs.glob("*.log"))
         if b"Traceback (most recent call last)" in log.read_bytes()
     ]

@@ -28,11 +28,11 @@ def check_history(key: str, history: list[Operation]) -> list[Violation]:
 
     It sweeps through time with the set of possible states, and lets operations take effect only
     when one ends (Lowe's just-in-time linearization). The cost is linear in the history's length,
-    and exponential in the number of writes under way at once.
+    and exponential in the number of different writes under way at once.
     """
-    # A failed write that may land at any time matters only if someone saw its value.
+    # A failed write matters only if someone saw its value.
     seen = {op.value for op in history if not op.is_write}
-    history = [op for op in history if op.ended < math.inf or op.value in seen]
+    history = [op for op in history if op.certain or op.value in seen]
     events = [(op.started, False, number) for number, op in enumerate(history)]
     events += [(op.ended, True, number) for number, op in enumerate(history) if op.ended < math.inf]
     states: set[_State] = {(None, frozenset())}
@@ -57,6 +57,8 @@ def check_history(key: str, history: list[Operation]) -> list[Violation]:
 def _advance(states: Iterable[_State], under_way: dict[int, Operation], goal: int) -> set[_State]:
     """The states in which `goal` has just taken effect, or had already."""
     reached, visited, frontier = set(), set(), list(states)
+    last_first = [(n, op) for n, op in under_way.items() if op.is_write]
+    last_first.sort(key=lambda write: (write[1].ended, write[0]), reverse=True)
     while frontier:
         value, done = frontier.pop()
         done |= {n for n, op in under_way.items() if not op.is_write and op.value == value}
@@ -66,8 +68,9 @@ def _advance(states: Iterable[_State], under_way: dict[int, Operation], goal: in
         if goal in done:
             reached.add((value, done))
         else:
-            writes = ((n, op) for n, op in under_way.items() if op.is_write and n not in done)
-            frontier += [(op.value, done | {n}) for n, op in writes]
+            # Of like writes, such as failed deletes, the first to end may as well go first.
+            writes = {(op.value, op.certain): n for n, op in last_first if n not in done}
+            frontier += [(written, done | {n}) for (written, _), n in writes.items()]
     return reached
 
 

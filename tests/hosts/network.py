@@ -56,12 +56,27 @@ class Host:
 
     def start(self, *command, **options):
         self._processes.append(subprocess.Popen([*self._enter, *map(str, command)], **options))
+        return self._processes[-1]
 
     def lose_packets(self, percent):
         """Of those that arrive and of those that leave, silently. 100 is a partition."""
         rule = {0: "", 100: "counter drop;"}.get(
             percent, f"numgen random mod 100 < {percent} counter drop;"
         )
+        self._filter(rule)
+
+    def cut_off(self, *addresses, ports=None):
+        """From those addresses, or only from these ports there, until `lose_packets(0)`."""
+        rules = [f"ip {end}addr {{ {', '.join(addresses)} }}" for end in "sd"]
+        if ports:
+            listed = ", ".join(map(str, ports))
+            rules = [
+                f"{rule} tcp {end}port {{ {listed} }}"
+                for rule, end in zip(rules, "sd", strict=True)
+            ]
+        self._filter("".join(f"{rule} counter drop;" for rule in rules))
+
+    def _filter(self, rule):
         chains = "".join(
             f"chain {hook} {{ type filter hook {hook} priority 0; {rule} }}\n"
             for hook in ("input", "postrouting")
