@@ -340,7 +340,7 @@ def fields_of_format_1(content: bytes) -> dict[str, Any] | None:
 
 def _parse(fields: dict[str, Any]) -> Config | None:
     fields = fields | {"format": HOME_FORMAT}
-    optional = {"home", "former_homes", "key_file", "network", "local_port"}
+    optional = {"home", "former_homes", "key_file", "network", "local_port", "workers"}
     if set(Config.__struct_fields__) - optional - fields.keys():
         return None
     try:
