@@ -8,6 +8,8 @@ coordinator is then given their layouts. 1,000 disks of mixed size are filled an
 """
 
 import asyncio
+import functools
+import gc
 import logging
 import multiprocessing
 import random
@@ -16,10 +18,10 @@ import statistics
 import sys
 import time
 from collections import Counter, defaultdict
-from dataclasses import replace
 
 import aiohttp
 import uvloop
+from msgspec.structs import replace
 
 from benchmarks.figures import exit_status, report
 from benchmarks.simulated_nodes import KEYS, METRICS_TOKEN, prepared
@@ -146,9 +148,13 @@ def measure_ageing():
             model.report_fills(f"fill of 300 disks, after {deaths} have been replaced")
 
 
-async def time_of(label, action):
-    seconds = []
+async def time_between_writes(catalog, rows, label, action):
+    """Before each round, the counts of 1,000 layouts change."""
+    seconds, query = [], "UPDATE layouts SET shard_bytes = shard_bytes + 1 WHERE layout = ?"
     for _ in range(ROUNDS):
+        await catalog.write(
+            lambda tx: tx.sql.many(query, [row[:1] for row in generator.sample(rows, 1000)])
+        )
         started = time.monotonic()
         await action()
         seconds.append(time.monotonic() - started)
@@ -161,10 +167,14 @@ async def measure_coordinator(disks, rows):
     async with prepared(disks, rows) as (nodes, serving), aiohttp.ClientSession() as session:
         started = time.monotonic()
         async with serving as (cluster, url):
+            gc.freeze()  # As the coordinator's command does.
+            gc.set_threshold(20_000)
             pool, admin = cluster.pool, Admin(Connection(url, Credentials(*KEYS.values())))
             while not all(link.online for link in pool.disks.values()):
                 await asyncio.sleep(0.1)
             report("starting a coordinator", time.monotonic() - started, "s")
+
+            time_of = functools.partial(time_between_writes, cluster.catalog, rows)
 
             def status(margins):
                 async def ask():

@@ -1,7 +1,8 @@
 """Clusters on paper, for the pure decisions: disks and layouts with no I/O behind them."""
 
 from collections import Counter
-from dataclasses import replace
+
+from msgspec.structs import replace
 
 from coordinator.topology.disks import DiskView
 from coordinator.topology.layout import Layout, LayoutCount, stored_bytes

@@ -88,7 +88,7 @@ def _machines(cluster: Cluster) -> list[Metric]:
     }
     links = {labels: pool.disks[labels[0]] for labels in disks}
     conditions = {labels: link.condition for labels, link in links.items()}
-    every_condition = [(condition, condition.value) for condition in Condition]
+    every_condition = [(condition, (condition.value,)) for condition in Condition]
     names = ("disk", "node", "zone")
     return [
         Metric("catalog_outdated", "1 if the catalog needs a recovery.", bool(pool.outdated_by)),
@@ -111,7 +111,7 @@ def _machines(cluster: Cluster) -> list[Metric]:
             "disk_condition",
             "1 for the condition that the disk is in, and 0 for the others.",
             {
-                (*labels, name): condition is c
+                labels + name: condition is c
                 for labels, condition in conditions.items()
                 for c, name in every_condition
             },

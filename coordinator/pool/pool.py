@@ -12,6 +12,8 @@ import time
 from collections import Counter
 from collections.abc import Callable, Mapping
 
+from msgspec.structs import replace
+
 from coordinator.catalog.catalog import Catalog
 from coordinator.catalog.storage import disk_history, layouts, members
 from coordinator.catalog.transactions.transaction import Transaction
@@ -172,6 +174,8 @@ class Pool:
             if all(waiter.done() for waiter in waiters):
                 break
             await asyncio.wait(waiters, timeout=_STEP_SECONDS)
+        if self._put_off:
+            self._take_stock()
 
     async def save_histories(self) -> None:
         """Enter how far each disk has come, and its errors, where the catalog lacks that."""
@@ -193,7 +197,12 @@ class Pool:
             self.census.follow(await self._catalog.scan(layouts.rows))
         for disk, link in self.disks.items():
             link.stored_bytes = self.census.stored_bytes[disk]
-        self._take_stock(recounted=True)
+        if self.is_large and not self._put_off:
+            stored = self.census.stored_bytes
+            views = {d: replace(view, stored_bytes=stored[d]) for d, view in self._snapshot.items()}
+            self._publish(Snapshot(views, self.census.groups), recounted=True)
+        else:
+            self._take_stock(recounted=True)
         return list(self.census)
 
     async def health(self) -> Health:
@@ -229,9 +238,13 @@ class Pool:
         for link in links:
             if link.online and link.status and link.status.file_system:
                 link.sharers = sharers[link.status.file_system]
-        disks = self._snapshot = self._look()
+        disks = self._look()
         for disk, view in disks.items():
             self.disks[disk].sound = view.writable and not view.lagging
+        self._publish(disks, recounted=recounted)
+
+    def _publish(self, disks: Snapshot, *, recounted: bool) -> None:
+        self._snapshot = disks
         with self._placer_lock:
             self._placer.update(disks, recounted=recounted)
 

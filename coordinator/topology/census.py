@@ -22,7 +22,7 @@ class Census:
         self.groups = Groups()
         self.stored_bytes: Counter[str] = Counter()
         """The payload of the good shards, by disk."""
-        self._rows: set[CensusRow] = set()
+        self._rows: dict[bytes, CensusRow] = {}
         self._counts: dict[bytes, LayoutCount] = {}
         self._by_disk: defaultdict[str, set[bytes]] = defaultdict(set)
         self._owing: set[bytes] = set()
@@ -34,15 +34,16 @@ class Census:
     def __iter__(self) -> Iterator[LayoutCount]:
         return iter(self._counts.values())
 
-    def follow(self, rows: set[CensusRow]) -> None:
+    def follow(self, rows: Collection[CensusRow]) -> None:
         """Given the whole table. So it does not matter who changed that, or in which order."""
-        new, old = rows - self._rows, self._rows - rows
-        for key, segments, shard_bytes in sorted(new):
-            self._set(key, segments, shard_bytes)
-        for key in {row[0] for row in old} - {row[0] for row in new}:
-            self._forget(key)
-        self._rows -= old
-        self._rows |= new
+        known = self._rows
+        for row in [row for row in rows if known.get(row[0]) != row]:
+            known[row[0]] = row
+            self._set(*row)
+        if len(known) > len(rows):
+            for key in known.keys() - {row[0] for row in rows}:
+                del known[key]
+                self._forget(key)
 
     def on(self, disks: Iterable[str]) -> list[LayoutCount]:
         """The layouts that name any of these disks."""

@@ -1,8 +1,9 @@
 """What the pure decisions (placement, health, repair) know about a disk."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 from enum import StrEnum
+
+from msgspec import Struct
 
 
 class Membership(StrEnum):
@@ -11,8 +12,11 @@ class Membership(StrEnum):
     REMOVED = "removed"
 
 
-@dataclass(frozen=True, slots=True)
-class DiskView:
+# Looking a member up on its class costs more than all the rest of the properties below.
+_ACTIVE, _REMOVED = Membership.ACTIVE, Membership.REMOVED
+
+
+class DiskView(Struct, frozen=True, gc=False):
     id: str
     node: str
     zone: str = ""
@@ -50,11 +54,11 @@ class DiskView:
     @property
     def counts(self) -> bool:
         """Whether its shards count towards protection."""
-        return self.online and self.membership is not Membership.REMOVED
+        return self.online and self.membership is not _REMOVED
 
     @property
     def writable(self) -> bool:
-        return self.takes_records and not self.full
+        return self.counts and not self.read_only and not self.full
 
     @property
     def takes_records(self) -> bool:
@@ -64,7 +68,7 @@ class DiskView:
     def eager(self) -> bool:
         """Whether it is a good home for a new shard."""
         sound = self.writable and not self.lagging and not self.failing_writes
-        return sound and self.membership is Membership.ACTIVE
+        return sound and self.membership is _ACTIVE
 
 
 Disks = Mapping[str, DiskView]

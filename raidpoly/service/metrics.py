@@ -1,6 +1,7 @@
 """Prometheus metrics. Services keep plain counters, which are read only when scraped."""
 
 import bisect
+import functools
 import itertools
 import operator
 from collections import Counter, defaultdict
@@ -11,6 +12,7 @@ BUCKET_SECONDS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 
 _METHODS = frozenset(["GET", "HEAD", "PUT", "POST", "DELETE"])
+_ESCAPES = str.maketrans({"\\": r"\\", "\n": r"\n", '"': r"\""})
 
 
 class Metric(NamedTuple):
@@ -84,27 +86,25 @@ def render(traffic: Traffic, metrics: Iterable[Metric], *, of_process: bool = Tr
         registry.register(PROCESS_COLLECTOR)
     counts = {(method, str(status)): n for (method, status), n in traffic.responses.items()}
     requests = Metric("requests_total", "Requests answered.", counts, ("method", "status"))
-    quoted = _Quoted()
-    own = "".join(line for metric in [requests, *metrics] for line in _lines(metric, quoted))
+    own = "".join(map(_text, [requests, *metrics]))
     return own.encode() + generate_latest(registry)
 
 
-class _Quoted(dict[str, str]):
-    def __missing__(self, text: str) -> str:
-        self[text] = text.replace("\\", r"\\").replace("\n", r"\n").replace('"', r"\"")
-        return self[text]
-
-
-def _lines(metric: Metric, quoted: _Quoted) -> list[str]:
+def _text(metric: Metric) -> str:
     """As prometheus_client writes them, which takes seconds for thousands of disks."""
     name, values = metric.full_name, metric.values
     kind = "counter" if metric.is_counter else "gauge"
-    order = sorted(enumerate(metric.labels), key=lambda pair: pair[1])
-    labels = ",".join(f'{label}="{{{at}}}"' for at, label in order)
-    line = f"{name}{{{{{labels}}}}}" if labels else name
-    fill, quote = f"{line} {{{len(order)}}}\n".format, quoted.__getitem__
-    samples = values.items() if isinstance(values, Mapping) else [((), values)]
-    return [
-        f"# HELP {name} {metric.help}\n# TYPE {name} {kind}\n",
-        *(fill(*map(quote, key), float(value)) for key, value in samples),
-    ]
+    samples = values if isinstance(values, Mapping) else {(): values}
+    numbers = {value: f" {float(value)}\n" for value in set(samples.values())}
+    labels = _label_texts(metric.labels, tuple(samples))
+    ends = map(operator.add, labels, map(numbers.__getitem__, samples.values()))
+    return name.join([f"# HELP {name} {metric.help}\n# TYPE {name} {kind}\n", *ends])
+
+
+@functools.lru_cache(maxsize=16)
+def _label_texts(names: tuple[str, ...], keys: tuple[tuple[str, ...], ...]) -> list[str]:
+    """Most metrics have the same ones, and have them again at the next scrape."""
+    pairs = ",".join(f'{name}="{{{names.index(name)}}}"' for name in sorted(names))
+    template = "{{" + pairs + "}}" if names else ""
+    escaped = {text: text.translate(_ESCAPES) for text in set(itertools.chain(*keys))}
+    return [template.format(*map(escaped.__getitem__, key)) for key in keys]

@@ -3,7 +3,7 @@
 from typing import Literal
 
 from coordinator.pool.link import DiskLink
-from coordinator.topology.disks import Membership
+from coordinator.topology.disks import DiskView, Membership
 from raidpoly.protocol.messages import RELEASED, Condition
 from raidpoly.protocol.reports import status
 
@@ -26,14 +26,15 @@ _NEXT_STEPS = {
 }
 
 
-def describe_disk(link: DiskLink) -> status.Disk:
-    view, condition, history = link.view(), link.condition, link.history
+def describe_disk(link: DiskLink, view: DiskView | None = None) -> status.Disk:
+    view, condition, history = view or link.view(), link.condition, link.history
     state: Literal["online", "lagging", "full", "offline"] = "online"
     if not view.online:
         state = "offline"
     elif condition is Condition.FULL or view.lagging:
         state = "full" if condition is Condition.FULL else "lagging"
-    next_step = _AFTER_RELEASE if link.cause == RELEASED else _NEXT_STEPS.get(condition)
+    cause = link.cause
+    next_step = _AFTER_RELEASE if cause == RELEASED else _NEXT_STEPS.get(condition)
     if view.membership is Membership.REMOVED:
         next_step = None
     return status.Disk(
@@ -48,7 +49,7 @@ def describe_disk(link: DiskLink) -> status.Disk:
         free_bytes=view.free_bytes,
         total_bytes=link.total_bytes,
         condition=condition.value,
-        cause=link.cause,
+        cause=cause,
         next_step=next_step and next_step.format(id=link.id),
         behind=view.behind,
         device=view.device or None,

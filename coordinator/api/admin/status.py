@@ -79,6 +79,8 @@ async def _describe(cluster: Cluster, identity: Identity) -> status.Status:
         grade = "degraded" if grade == "healthy" else grade
     verified = [link.history.verified_ns for link in links if is_limited or link.stored_bytes]
     is_admin = identity.role is Role.ADMIN and not is_limited
+    disks = pool.view()
+    described = [describe_disk(link, disks.get(link.id)) for link in links] if is_admin else []
     return status.Status(
         cluster=cluster.settings.cluster_id,
         health=grade,
@@ -98,7 +100,7 @@ async def _describe(cluster: Cluster, identity: Identity) -> status.Status:
         unreadable_segments=unreadable,
         buckets=[describe_bucket(cluster, bucket) for bucket in listed],
         nodes=describe_nodes(cluster) if is_admin else [],
-        disks=[describe_disk(link) for link in links] if is_admin else [],
+        disks=described,
         repair=cluster.reconciler.progress if is_admin else None,
         jobs=[j for j in await catalog.read(jobs.recent) if is_admin and j.state == "running"],
         changes=await cluster.changes.under_way() if is_admin and not damaged else [],

@@ -150,6 +150,11 @@ def postpone(tx: Transaction, segments: Iterable[bytes], seconds: float) -> None
     )
 
 
+def disks_due(sql: Sql, before: float) -> set[str]:
+    due = "SELECT 1 FROM garbage WHERE disk = disks.id AND since <= ?"
+    return {disk for (disk,) in sql.all(f"SELECT id FROM disks WHERE EXISTS ({due})", before)}
+
+
 def is_due(sql: Sql, disk: str, before: float) -> bool:
     return bool(
         sql.one("SELECT 1 FROM garbage WHERE disk = ? AND since <= ? LIMIT 1", disk, before)

@@ -7,8 +7,8 @@ from coordinator.topology.layout import LayoutCount, parse_layout
 _SELECT = "SELECT layout, segments, shard_bytes FROM layouts"
 
 
-def rows(sql: Sql) -> set[CensusRow]:
-    return set(sql.all(_SELECT))
+def rows(sql: Sql) -> list[CensusRow]:
+    return sql.all(_SELECT)
 
 
 def on_disk(sql: Sql, disk: str) -> list[LayoutCount]:

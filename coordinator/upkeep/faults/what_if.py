@@ -2,9 +2,9 @@
 
 import itertools
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 
 from blake3 import blake3
+from msgspec.structs import replace
 
 from coordinator.catalog.namespace import buckets, holders, objects
 from coordinator.catalog.storage import segments

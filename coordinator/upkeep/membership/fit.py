@@ -26,7 +26,7 @@ def layout_warnings(profiles: Iterable[Profile], disks: Disks) -> list[str]:
                 "raidpoly bucket set"
             )
             continue
-        chosen = {disk.id: disk for disk in choose_disks(active, profile.n)}
+        chosen = {disk.id: disk for disk in choose_disks(active, profile.n, fill=None)}
         best = Layout.on(profile.k, chosen)
         working = {id_: DiskView(id_, disk.node, disk.zone) for id_, disk in chosen.items()}
         for word, domain in _DOMAINS.items():

@@ -45,7 +45,9 @@ class Collector:
         before = catalog.clock.now().running - max(
             self._delay_seconds, catalog.lease_seconds if shared else 0
         )
-        await asyncio.gather(*(self._collect(link, before) for link in list(pool.disks.values())))
+        due = await catalog.scan(garbage.disks_due, before)
+        links = [link for link in pool.disks.values() if link.id in due or link.stuck_garbage]
+        await asyncio.gather(*(self._collect(link, before) for link in links))
         while await catalog.read(records.spent_tombstones, 1):
             started = time.monotonic()
             await catalog.write(records.drop_tombstones, TOMBSTONES_PER_COMMIT)

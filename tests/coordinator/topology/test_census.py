@@ -1,7 +1,7 @@
 import random
-from dataclasses import replace
 
 import pytest
+from msgspec.structs import replace
 
 from coordinator.topology import census as census_module
 from coordinator.topology.census import Census

@@ -2,9 +2,9 @@
 
 import functools
 from collections import Counter, defaultdict
-from dataclasses import replace
 
 import pytest
+from msgspec.structs import replace
 
 from coordinator.topology.groups import Groups
 from coordinator.topology.placement import crowding

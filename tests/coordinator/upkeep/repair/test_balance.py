@@ -1,7 +1,7 @@
 import random
-from dataclasses import replace
 
 import pytest
+from msgspec.structs import replace
 
 from coordinator.topology.health import assess
 from coordinator.upkeep.repair.balance import plan_moves
