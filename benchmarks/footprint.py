@@ -23,7 +23,7 @@ from raidpoly.local.launcher import LocalCluster
 
 MIB = 1 << 20
 COMMAND = str(Path(sys.executable).with_name("raidpoly"))
-HELP_SECONDS, UP_SECONDS, RESIDENT_MIB = 0.25, 3.0, 200
+HELP_SECONDS, UP_SECONDS, RESIDENT_MIB, IDLE_MIB = 0.25, 3.0, 200, 130
 
 
 def seconds_of(*arguments):
@@ -65,12 +65,21 @@ def peak_mib(pid):
     return int(re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{pid}/status").read_text())[1]) / 1024
 
 
+def idle_mib():
+    """Memory that processes share is divided among them."""
+    time.sleep(5)
+    pids = LocalCluster(Home()).processes.running().values()
+    rollups = (Path(f"/proc/{pid}/smaps_rollup").read_text() for pid in pids)
+    return sum(int(re.search(r"Pss:\s*(\d+)", rollup)[1]) for rollup in rollups) / 1024
+
+
 def measure(directory, size_mib, from_stream):
     help_seconds = statistics.median(seconds_of("--help") for _ in range(7))
     report("raidpoly --help", help_seconds, "s", below=HELP_SECONDS)
     report("raidpoly up, first run", seconds_of("up", "--detach"), "s", below=UP_SECONDS)
     seconds_of("down")
     report("raidpoly up, later run", seconds_of("up", "--detach"), "s", below=UP_SECONDS)
+    report("all its processes, idle", idle_mib(), "MiB", at_most=IDLE_MIB)
 
     print(f"One object of {size_mib} MiB, profile 4+2:")
     wanted, path, address = digest_of(content(size_mib)), directory / "file", "bench/object"

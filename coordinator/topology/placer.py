@@ -20,6 +20,7 @@ GROWTH_PER_TURN = 0.01
 # By how much disks may be fuller than the emptiest, to be in a known group, and in a new one.
 KNOWN_TOLERANCE, NEW_TOLERANCE = 0.03, 0.01
 # So many small shards in a row go to one group, whose disks then write them in batches.
+# With just one group, all but the first few keep one order, so reading them together asks k disks.
 SMALL_RUN = 256
 # How many of the emptiest disks are looked at first, for each one that is wanted.
 CHOICES_PER_SHARD = 8
@@ -93,8 +94,9 @@ class Placer:
 
     def place(self, profile: Profile, shard_bytes: int) -> Layout:
         disks = len(self._disks)
-        run = SMALL_RUN if disks > FEW_DISKS and shard_bytes <= SMALL_BYTES else 1
-        calls = self._calls[profile, run] = self._calls[profile, run] + 1
+        is_small = shard_bytes <= SMALL_BYTES and not profile.n < disks <= FEW_DISKS
+        calls = self._calls[profile, is_small] = self._calls[profile, is_small] + 1
+        run = SMALL_RUN if is_small and (disks > FEW_DISKS or calls > SMALL_RUN) else 1
         number = calls // run % max(profile.n, disks // profile.n)
         turn = self._turns.get((profile, number))
         if turn is None or turn.room_bytes <= 0:
