@@ -6,9 +6,9 @@ import os
 import pytest
 
 from coordinator.catalog.storage import members
-from coordinator.pool.link import DiskLink
 from coordinator.topology.disks import Membership
 from nodes.api.calls import CALLS
+from nodes.api.channel import Channel
 from nodes.disk.disk import Disk
 from nodes.disk.stored_shard import StoredShard
 from raidpoly.protocol.messages import Changed, NodeError
@@ -25,24 +25,21 @@ SHARD_BYTES, BLOCK_BYTES = MIB, 256 * KIB
 
 @pytest.fixture
 def moved(monkeypatch):
-    """Holds the lengths of what goes to the nodes, and of the spans that are asked of them."""
-    lengths, send, read, read_into = [], Connection.send, DiskLink.read, DiskLink.read_into
+    """Holds the length of all that goes to the nodes, and of all that their disks answer."""
+    lengths = []
 
-    def sending(self, pieces):
-        lengths.append(sum(map(len, pieces)))
-        return send(self, pieces)
+    def count(owner, name, length_of):
+        method = getattr(owner, name)
 
-    def reading(self, name, offset, length, **options):
-        lengths.append(length)
-        return read(self, name, offset, length, **options)
+        def counting(self, *arguments):
+            lengths.append(length_of(arguments[-1]))
+            return method(self, *arguments)
 
-    def reading_into(self, answers, index, name, length):
-        lengths.append(length)
-        return read_into(self, answers, index, name, length)
+        monkeypatch.setattr(owner, name, counting)
 
-    monkeypatch.setattr(Connection, "send", sending)
-    monkeypatch.setattr(DiskLink, "read", reading)
-    monkeypatch.setattr(DiskLink, "read_into", reading_into)
+    count(Connection, "send", lambda pieces: sum(map(len, pieces)))
+    count(Channel, "reply", len)
+    count(Channel, "reply_from_file", int)
     return lengths
 
 
@@ -66,7 +63,7 @@ async def test_one_rotted_byte_in_64_mib_moves_under_4_mib_with_the_audit(make_r
     moved.clear()
     report = await audit(rig, repair=True)
     assert ([f.mended for f in report.findings], file.read_bytes() == original) == ([True], True)
-    assert sum(moved) + report.moved_bytes < 4 * MIB
+    assert MIB < sum(moved) < 4 * MIB
 
 
 HARM = {
@@ -156,7 +153,7 @@ async def test_a_drain_copies_each_shard(make_rig, moved, size):
     segment = await stored(rig, data=DATA[:size])
     moved.clear()
     await drain(rig, leaving := segment.layout.disks[4])
-    assert sum(moved) < 2 * payload_of(segment) + 16 * KIB
+    assert 0 < sum(moved) - 2 * payload_of(segment) < 16 * KIB
     await rig.collect()
     assert leaving not in {disk for _, disk in rig.shards_on_disks()} and await is_whole(rig)
 
