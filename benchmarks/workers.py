@@ -2,7 +2,7 @@
 
     python -m benchmarks.workers
 
-Two local 4+2 clusters on SQLite take turns under the same 64 clients. The CPU time is that of the
+Two local 4+2 clusters on SQLite take turns under load. The CPU time is that of the
 coordinator's processes together. The target is under 20% more of it for each request.
 """
 
@@ -10,6 +10,7 @@ import asyncio
 import contextlib
 import os
 import statistics
+from functools import partial
 from pathlib import Path
 
 import uvloop
@@ -20,9 +21,9 @@ from raidpoly.local.launcher import throwaway_cluster
 from tests.services import METRICS_TOKEN, scrape
 
 WORKERS = 1, 4
-CLIENTS, ROUNDS = 64, 5
-# By size, how many requests make a turn.
-REQUESTS = {SMALL: 2000, MIB: 128}
+ROUNDS = 3
+# By size, the clients and the requests of a turn.
+TURNS = {SMALL: (64, 2000), MIB: (16, 128)}
 
 
 def cpu_seconds(pid):
@@ -32,39 +33,43 @@ def cpu_seconds(pid):
     return own + sum(map(cpu_seconds, children))
 
 
-async def turn(cluster, request, count):
+async def turn(cluster, request, clients, count):
     pid = cluster.processes.pid(COORDINATOR)
     before = cpu_seconds(pid)
-    timing = await repeat(request, CLIENTS, 60, count)
+    timing = await repeat(request, clients, 60, count)
     return (cpu_seconds(pid) - before) / len(timing.latencies)
 
 
 async def compare(clusters):
     async with contextlib.AsyncExitStack() as stack:
-        loads = [
-            await stack.enter_async_context(
-                Workload.open(cluster.connection.endpoint, cluster.connection.credentials)
-            )
+        one, four = [
+            (cluster, await stack.enter_async_context(Workload.open(to.endpoint, to.credentials)))
             for cluster in clusters
+            for to in [cluster.connection]
         ]
-        for size, count in REQUESTS.items():
+        for size, (clients, count) in TURNS.items():
+            sides = [(*one, clients), (*four, clients), (*four, 4 * clients)]
             for verb in "put", "get":
-                costs = [[], []]
-                for done in range(0, ROUNDS * count, count):
-                    for cluster, load, cost in zip(clusters, loads, costs, strict=True):
-
-                        def request(n, act=getattr(load, verb), size=size, done=done):  # noqa: B008
-                            return act(size, done + n)
-
-                        cost.append(await turn(cluster, request, count))
-                one, four = map(statistics.median, costs)
+                costs = [[] for _ in sides]
+                for round_ in range(ROUNDS):
+                    for side, (cluster, load, at_once) in enumerate(sides):
+                        first = (round_ * len(sides) + side) * count
+                        request = partial(send, getattr(load, verb), size, first)
+                        costs[side].append(await turn(cluster, request, at_once, count))
+                alone, same, each = map(statistics.median, costs)
                 print(
-                    f"{verb.upper()} of {size >> 10} KiB: {one * 1e6:,.0f} µs with one worker, "
-                    f"{four * 1e6:,.0f} µs with four ({four / one - 1:+.0%})"
+                    f"{verb.upper()} of {size >> 10} KiB, {clients} clients: {alone * 1e6:,.0f} µs "
+                    f"with one worker. With four: {same / alone - 1:+.0%}, and "
+                    f"{each / alone - 1:+.0%} with that many clients for each",
+                    flush=True,
                 )
         metrics = await asyncio.to_thread(scrape, clusters[1].connection.endpoint)
     counts = [value for name, value in metrics.items() if "worker_requests_total" in name]
     print("shares of the requests:", ", ".join(f"{count / sum(counts):.1%}" for count in counts))
+
+
+async def send(act, size, first, number):
+    await act(size, first + number)
 
 
 def main():
