@@ -3,8 +3,9 @@
 import contextlib
 import logging
 from collections.abc import Awaitable, Callable, Collection
-from dataclasses import replace
 from functools import partial
+
+from msgspec.structs import replace
 
 from coordinator.catalog.storage import members, segments
 from coordinator.catalog.transactions.transaction import Transaction
