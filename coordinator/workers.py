@@ -92,6 +92,7 @@ class Worker:
             if self._news not in (wanted, news := self._crew.board.news()):
                 with contextlib.suppress(UnavailableError):
                     await self._cluster.catalog.write(lambda _: None)  # It brings the keyring.
+                with contextlib.suppress(UnavailableError):
                     await self._cluster.pool.refresh(REFRESH_SECONDS)
                 self._news = news
 
