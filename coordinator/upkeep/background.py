@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from coordinator.catalog.storage import garbage
 from coordinator.catalog.transactions.transaction import Transaction
-from coordinator.catalog.upkeep import writers
+from coordinator.catalog.upkeep import claims, writers
 from coordinator.objects.store import Store
 from raidpoly.errors import RaidpolyError
 
@@ -112,6 +112,8 @@ class Background:
         ]
         writers.close_others(tx, silent)
         garbage.postpone(tx, reading, self._store.catalog.lease_seconds)
+        if not self._store.catalog.database.exclusive:
+            claims.renew_uploads(tx)
         return writers.take_leases(tx, self._leased), others
 
     async def _repeat(self, name: str, job: Job, seconds: float) -> None:

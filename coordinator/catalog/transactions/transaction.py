@@ -28,10 +28,18 @@ class Writer:
         self._lock = threading.Lock()  # Transactions may run on another thread.
 
     def new_segment(self) -> bytes:
-        self._segments += 1
-        segment = segment_id(self.id, self._segments, record=False)
-        self.uploading.add(segment)
+        with self._lock:
+            self._segments += 1
+            segment = segment_id(self.id, self._segments, record=False)
+            self.uploading.add(segment)
         return segment
+
+    @property
+    def oldest_upload(self) -> bytes:
+        """Each of its data segments with a lower id has been committed or given up."""
+        with self._lock:
+            following = segment_id(self.id, self._segments + 1, record=False)
+            return min(self.uploading.copy(), default=following)
 
     def new_record(self) -> bytes:
         self._records += 1

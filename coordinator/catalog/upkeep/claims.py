@@ -1,14 +1,18 @@
-"""Which writer is mending which segment, so that all can share a rebuild and none repeats another.
+"""Which segments each writer has in hand. A claim is a lease, and so ends with its writer.
 
-A claim is a lease, and so ends with its writer. Like any lease, it only spares work.
+Claims on what is being mended let all share a rebuild, and only spare work. A claim on uploads
+tells the others which of a writer's unknown shards it may yet commit.
 """
 
 from collections.abc import Collection
 
+from coordinator.catalog.transactions import checksums
 from coordinator.catalog.transactions.database import Sql
 from coordinator.catalog.transactions.transaction import Transaction
+from raidpoly.shards.names import writer_of
 
 _CLAIMS = "job > 'segment ' AND job < 'segment!'"
+_UPLOADS = "job > 'uploads ' AND job < 'uploads!' AND writer = ?"
 
 
 def unclaimed(sql: Sql, writer: bytes, segments: Collection[bytes]) -> set[bytes]:
@@ -27,6 +31,24 @@ def take(tx: Transaction, segments: Collection[bytes]) -> set[bytes]:
 
 def give_up(tx: Transaction) -> None:
     tx.sql.queue(f"DELETE FROM leases WHERE {_CLAIMS} AND writer = ?", tx.writer.id)
+
+
+def renew_uploads(tx: Transaction) -> None:
+    tx.sql.queue(f"DELETE FROM leases WHERE {_UPLOADS}", tx.writer.id)
+    job = _uploads_job(tx.writer.oldest_upload.hex())
+    tx.sql.queue("INSERT INTO leases VALUES (?, ?)", job, tx.writer.id)
+
+
+def may_be_uploading(sql: Sql, segment: bytes) -> bool:
+    """For a data segment of an open writer. A claim that is missing or damaged proves nothing."""
+    row = sql.one(f"SELECT job FROM leases WHERE {_UPLOADS}", writer := writer_of(segment))
+    oldest = row[0].split(" ")[1] if row else ""
+    is_proof = row == (_uploads_job(oldest),) and oldest.startswith(writer.hex())
+    return not is_proof or segment.hex() >= oldest
+
+
+def _uploads_job(oldest: str) -> str:
+    return f"uploads {oldest} {checksums.of(oldest)}"
 
 
 def _job(segment: bytes) -> str:

@@ -8,7 +8,7 @@ from coordinator.catalog.storage import garbage, segments
 from coordinator.catalog.storage.segments import Segment
 from coordinator.catalog.transactions.database import Sql
 from coordinator.catalog.transactions.transaction import Transaction, Writer
-from coordinator.catalog.upkeep import audit_scope, writers
+from coordinator.catalog.upkeep import audit_scope, claims, writers
 from coordinator.catalog.upkeep.writers import WriterState
 from coordinator.topology.layout import Layout
 from raidpoly.shards.names import ShardName, is_record, writer_of
@@ -89,6 +89,11 @@ def judge(
     sent = audit_scope.sent_so_far(sql, own)
     sweep_is_owed = disk in sweeps_owed(sql)
 
+    def may_commit(id_: bytes) -> bool:
+        if writer_of(id_) == own.id:
+            return id_ in uploading
+        return not is_record(id_) and claims.may_be_uploading(sql, id_)
+
     def judge_one(name: bytes) -> Judged:
         id_, profile, index = ShardName.parse(name)
         segment = segments.get(sql, id_)
@@ -98,9 +103,7 @@ def judge(
         if sql.one("SELECT 1 FROM garbage WHERE name = ? AND disk = ?", name, disk):
             return Judged(name, Standing.OPTIONAL, segment)
         state = writers.state_of(sql, writer_of(id_))
-        # Another coordinator's uploads cannot be seen from here. A record is never an upload.
-        may_commit = id_ in uploading if writer_of(id_) == own.id else not is_record(id_)
-        if segment is None and state is WriterState.OPEN and may_commit:
+        if segment is None and state is WriterState.OPEN and may_commit(id_):
             return Judged(name, Standing.OPTIONAL, None)
         standing = Standing.LEFTOVER if sweep_is_owed and state else Standing.STRAY
         abandoned = segment is None and state in (WriterState.OPEN, WriterState.CLOSED)
