@@ -71,10 +71,11 @@ class Model:
     def fill(self):
         placer = Placer(self.census.groups)
         left = 0.6 * sum(disk.free_bytes for disk in self.empty.values()) / PROFILE.n
+        most = int(0.003 * min(disk.free_bytes for disk in self.empty.values()) / SHARD_BYTES)
         while left > 0:
             placer.update(self.view(), recounted=True)
             for _ in range(3 * len(self.empty)):
-                count = generator.randint(1, 3000)
+                count = generator.randint(1, most)
                 self.segments[placer.place(PROFILE, count * SHARD_BYTES)] += count
                 if (left := left - count * SHARD_BYTES) <= 0:
                     break
@@ -173,6 +174,8 @@ async def measure_coordinator(disks, rows):
             while not all(link.online for link in pool.disks.values()):
                 await asyncio.sleep(0.1)
             report("starting a coordinator", time.monotonic() - started, "s")
+            for _ in "noticed", "looked over":  # As happens once to every new catalog.
+                await cluster.rebalancer.background_pass()
 
             time_of = functools.partial(time_between_writes, cluster.catalog, rows)
 

@@ -28,7 +28,8 @@ async def measure(cluster: Cluster, *, with_work: bool = True) -> list[Metric]:
 
 
 async def _data(cluster: Cluster) -> list[Metric]:
-    health = await cluster.pool.health()
+    await cluster.pool.recount_for_report()
+    health = cluster.pool.census.health(cluster.pool.view())
     listed = await cluster.catalog.read(buckets.list_all)
     unreadable = await cluster.catalog.read(losses.count)
     profiles = await profiles_in_use(cluster.store)

@@ -44,6 +44,8 @@ MANY_DISKS = 200
 # And nodes are polled less often, so that no more disks than this are in a second.
 POLLED_DISKS_PER_SECOND = 2000
 MAX_POLL_SECONDS = 10.0
+# Its reports go by the census that it takes as often, unless that has failed for this long.
+MAX_CENSUS_AGE_SECONDS = 15.0
 _STEP_SECONDS = 0.1
 # A probe lags when it takes this long, and ten times as long as those of most disks.
 LAGGING_PROBE_SECONDS = 0.2
@@ -75,6 +77,7 @@ class Pool:
         self._watchers: dict[str, asyncio.Task[None]] = {}
         self._sync_lock = asyncio.Lock()
         self._census_lock = asyncio.Lock()
+        self._census_began = -math.inf
         self._unchecked: set[str] = set()
         self._links_by_node: dict[str, list[DiskLink]] = {}
         self._snapshot = Snapshot({})
@@ -154,6 +157,8 @@ class Pool:
 
     async def follow_members(self) -> None:
         await self.sync()
+        if self.is_large:
+            await self.recount()
         await asyncio.sleep(self._poll_seconds() - POLL_SECONDS)
 
     async def refresh_if_small(self, timeout_seconds: float) -> None:
@@ -194,7 +199,9 @@ class Pool:
     async def recount(self) -> list[LayoutCount]:
         """Take a census, and from it what each disk holds."""
         async with self._census_lock:  # Or an older reading could replace a newer one.
+            began = time.monotonic()
             self.census.follow(await self._catalog.scan(layouts.rows))
+            self._census_began = began
         for disk, link in self.disks.items():
             link.stored_bytes = self.census.stored_bytes[disk]
         if self.is_large and not self._put_off:
@@ -205,6 +212,10 @@ class Pool:
             self._take_stock(recounted=True)
         return list(self.census)
 
+    async def recount_for_report(self) -> None:
+        if not self.is_large or time.monotonic() - self._census_began > MAX_CENSUS_AGE_SECONDS:
+            await self.recount()
+
     async def health(self) -> Health:
         await self.recount()
         return self.census.health(self.view())
@@ -212,7 +223,7 @@ class Pool:
     async def follow_usage(self) -> None:
         """Placement counts its own writes meanwhile, so a long census is taken less often."""
         started = time.monotonic()
-        await self.recount()
+        await self.recount_for_report()
         await asyncio.sleep(50 * (time.monotonic() - started))
 
     def _poll_seconds(self) -> float:

@@ -17,6 +17,8 @@ from raidpoly.shards.profile import GROUPS_PER_DISK, Profile
 
 # A group takes segments until its least loaded member has grown by this share.
 GROWTH_PER_TURN = 0.01
+# And by at least this share of its capacity, or empty disks would need a choice for each write.
+LEAST_FILL_PER_TURN = 1e-7
 # By how much disks may be fuller than the emptiest, to be in a known group, and in a new one.
 KNOWN_TOLERANCE, NEW_TOLERANCE = 0.03, 0.01
 # So many small shards in a row go to one group, whose disks then write them in batches.
@@ -101,14 +103,18 @@ class Placer:
         turn = self._turns.get((profile, number))
         if turn is None or turn.room_bytes <= 0:
             layout = self._choose_layout(profile, number, shard_bytes)
-            loads = (self._disks[d].stored_bytes + self._promised[d] for _, d in layout.slots)
-            room = max(shard_bytes, int(min(loads, default=0) * GROWTH_PER_TURN))
+            rooms = (self._room_bytes(self._disks[disk]) for _, disk in layout.slots)
+            room = max(shard_bytes, min(rooms, default=0))
             turn = self._turns[profile, number] = _Turn(layout, room)
             self._promise(layout, room)
         if shard_bytes > turn.room_bytes:
             self._promise(turn.layout, shard_bytes - turn.room_bytes)
         turn.room_bytes = max(0, turn.room_bytes - shard_bytes)
         return turn.layout
+
+    def _room_bytes(self, disk: DiskView) -> int:
+        load = disk.stored_bytes + self._promised[disk.id]
+        return int(max(load * GROWTH_PER_TURN, disk.capacity_bytes * LEAST_FILL_PER_TURN))
 
     def _choose_layout(self, profile: Profile, number: int, shard_bytes: int) -> Layout:
         """Data shards, and so reads, must reach every disk.
@@ -150,7 +156,8 @@ class Placer:
         if len(known) >= GROUPS_PER_DISK:
             known.sort(key=lambda group: max(map(fills.__getitem__, group)))
             # While disks hold few shards, one more or less is a large share, and means nothing.
-            slack = 2 * shard_bytes / min(disk.capacity_bytes for disk in best)
+            least_bytes = min(disk.capacity_bytes for disk in best)
+            slack = 2 * max(shard_bytes / least_bytes, LEAST_FILL_PER_TURN)
             if group := next((g for g in known if fits(g, KNOWN_TOLERANCE, slack)), None):
                 return group
         new = self._with_strangers(best, choices, fills)

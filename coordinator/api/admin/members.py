@@ -79,7 +79,7 @@ class Invite(Struct, forbid_unknown_fields=True):
 
 async def list_disks(cluster: Cluster, _: Identity, query: ListDisks) -> list[status.Disk]:
     await cluster.pool.refresh_if_small(REFRESH_SECONDS)
-    await cluster.pool.recount()
+    await cluster.pool.recount_for_report()
     links = sorted(cluster.pool.disks.values(), key=lambda link: (link.row.node, link.row.path))
     return [
         describe_disk(link)

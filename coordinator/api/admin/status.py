@@ -55,14 +55,15 @@ async def _describe(cluster: Cluster, identity: Identity) -> status.Status:
     listed = [bucket for bucket in listed if identity.sees(bucket.name)]
     health, unreadable, profiles = summarize({}), 0, {cluster.store.default_profile}
     if is_limited and not damaged:
-        await pool.recount()
+        await pool.recount_for_report()
         present = pool.census.data_profiles(pool.view())
         share = await catalog.scan(share_of_buckets.find, listed, present)
         health = pool.census.health_of(pool.view(), *share)
         unreadable = await catalog.read(share_of_buckets.losses, listed)
         profiles |= {bucket.profile for bucket in listed}
     elif not damaged:
-        health, unreadable = await pool.health(), await catalog.read(losses.count)
+        await pool.recount_for_report()
+        health, unreadable = pool.census.health(pool.view()), await catalog.read(losses.count)
         profiles = await profiles_in_use(cluster.store)
     links = [d for d in pool.disks.values() if d.row.membership is not Membership.REMOVED]
     unwritable = None if catalog.distrust else await catalog.why_unwritable()

@@ -35,6 +35,7 @@ async def test_a_large_pool_notices_and_mends_a_dead_disk_by_its_own_polls(make_
     await rig.put("before", b"before")
     (segment,) = await rig.segments("before")
     dead = rig.pool.disks[segment.layout.disks[0]]
+    await rig.pool.follow_members()
     assert await survives() == 2
     (rig.directory(rig.node_of(dead.id)) / MARKER).unlink()
     await until(lambda: not dead.online)
@@ -44,3 +45,11 @@ async def test_a_large_pool_notices_and_mends_a_dead_disk_by_its_own_polls(make_
     assert await survives() == 1
     await rig.repair()
     assert (await survives(), await rig.get("before")) == (2, b"before")
+
+
+async def test_a_large_pool_reports_no_census_that_is_old(rig, monkeypatch):
+    monkeypatch.setattr(pool, "MANY_DISKS", 2)
+    monkeypatch.setattr(pool, "MAX_CENSUS_AGE_SECONDS", 0)
+    await rig.put("one", b"one")
+    await rig.pool.recount_for_report()
+    assert rig.pool.census.health(rig.pool.view()).segments_by_margin == {2: 1}
