@@ -67,7 +67,7 @@ async def prepare(location):
         await commit(catalog, lambda tx, outbox: buckets.create(tx, outbox, "bucket", PROFILE))
 
 
-def put_for_a_while(location):
+def put_for_a_while(location, all_are_open):
     """Returns the commits made, and when they began and ended."""
 
     async def client(catalog, deadline):
@@ -80,6 +80,7 @@ def put_for_a_while(location):
 
     async def main():
         async with opened(location) as catalog:
+            all_are_open.wait()
             began = time.time()
             counts = await asyncio.gather(
                 *(client(catalog, began + SECONDS) for _ in range(CLIENTS))
@@ -91,10 +92,10 @@ def put_for_a_while(location):
 
 def measure_commits(name, location, coordinators):
     uvloop.run(prepare(location))
-    with multiprocessing.get_context("spawn").Pool(coordinators) as pool:
-        counts, began, ended = zip(
-            *pool.map(put_for_a_while, [location] * coordinators), strict=True
-        )
+    context = multiprocessing.get_context("spawn")
+    with context.Manager() as manager, context.Pool(coordinators) as pool:
+        arguments = [(location, manager.Barrier(coordinators))] * coordinators
+        counts, began, ended = zip(*pool.starmap(put_for_a_while, arguments), strict=True)
     rate = sum(counts) / (max(ended) - min(began))
     print(f"{name}, {coordinators} coordinator(s): {rate:,.0f} object commits/s")
     return sum(counts)
