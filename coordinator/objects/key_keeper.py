@@ -8,7 +8,7 @@ import asyncio
 import contextlib
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from functools import partial
 from typing import NamedTuple
 
@@ -33,6 +33,13 @@ ASKED_SECONDS = 10.0
 KEY_FILE_SECONDS = 2.0
 
 Step = Callable[[Transaction], None]
+
+
+class Shares(NamedTuple):
+    """Of the key, on disks that work. Narrow data needs fewer disks than its key does."""
+
+    held: int
+    needed: int
 
 
 class _Standing(NamedTuple):
@@ -118,6 +125,14 @@ class KeyKeeper:
 
     def members(self) -> list[DiskLink]:
         return [d for d in self._pool.disks.values() if d.row.membership is not Membership.REMOVED]
+
+    def shares(self, without: Collection[str] = ()) -> Shares | None:
+        """None unless the disks keep the key in shares."""
+        ring = self._catalog.keyring
+        if not (ring.state and ring.encrypts) or ring.state.wraps:
+            return None
+        holders = (link for link in self.members() if link.online and not link.lacks_key)
+        return Shares(sum(link.id not in without for link in holders), ring.state.threshold)
 
     def _standing(self, *, may_settle: bool) -> _Standing:
         members = self.members()

@@ -168,7 +168,12 @@ def _verdict(
         )
     is_whole = not health.degraded_segments and not health.degraded_records and not behind
     is_sound = is_whole and not is_refusing and all(d.online and not d.read_only for d in links)
-    sentences = [_protection(health), checking, "Writes are refused." if is_refusing else ""]
+    sentences = [
+        _protection(health),
+        _reliance_on_catalog(cluster, health),
+        checking,
+        "Writes are refused." if is_refusing else "",
+    ]
     return "healthy" if is_sound else "degraded", " ".join(filter(None, sentences))
 
 
@@ -183,6 +188,16 @@ def _protection(health: Health) -> str:
         lost = f"only {count_text(devices, 'device')}" if devices else "no device"
         sentence += f" Disks share devices, so {lost} can be lost."
     return sentence
+
+
+def _reliance_on_catalog(cluster: Cluster, health: Health) -> str:
+    shares, disks = cluster.store.keys.shares(), health.survives_disks
+    if shares is None or disks is None or shares.held - shares.needed >= disks:
+        return ""
+    return (
+        f"If the catalog is lost too, the key takes {shares.needed} disks, "
+        f"and {shares.held} work{'s' * (shares.held == 1)}."
+    )
 
 
 async def _warnings(cluster: Cluster, links: list[DiskLink], refusal: str | None) -> list[str]:

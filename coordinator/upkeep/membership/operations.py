@@ -78,6 +78,8 @@ class MembershipChanges:
         reason = await self._cannot_spare(disks) if disks else None
         if reason or not all(pool.disks[disk].online for disk in disks):
             _refuse_loss(fit.segments_lost(census, pool.view(), disks))
+            if any(not count.layout.record for count in census):
+                self._refuse_loss_of_key(disks)
         if reason and not force:
             raise RefusedError(
                 f"That would lower protection. {reason} Add a disk first, use `raidpoly disk "
@@ -153,6 +155,18 @@ class MembershipChanges:
             node.requested_paths.discard(path)
         await self._catalog.write(members.remember_directory, node.name, path, added=not was_served)
         return link
+
+    def _refuse_loss_of_key(self, disks: list[str]) -> None:
+        """A disk that is draining may be on its way out, so it is not counted on."""
+        keys = self._store.keys
+        draining = [d.id for d in keys.members() if d.row.membership is Membership.DRAINING]
+        left = keys.shares(without={*disks, *draining})
+        if left and left.held < left.needed and keys.shares(without=disks) != keys.shares():
+            raise RefusedError(
+                f"The data could no longer be recovered from the disks: the key takes "
+                f"{left.needed} disks, and {left.held} would be left. Add a disk first, or lower "
+                "the buckets' k with: raidpoly bucket set"
+            )
 
     async def _cannot_spare(self, disks: list[str]) -> str | None:
         profiles, census = await profiles_in_use(self._store), await self._pool.recount()

@@ -5,7 +5,7 @@ import pytest
 from coordinator.api.admin import status
 from coordinator.catalog.access.identity import Identity, Role
 from coordinator.catalog.namespace import uploads
-from coordinator.errors import NoSuchKeyError, TooFewDisksError
+from coordinator.errors import NoSuchKeyError, RefusedError, TooFewDisksError
 from raidpoly.protocol.reports.recovery import RescueReport
 from raidpoly.recovery.bare import open_disks
 from raidpoly.recovery.rescue import rescue
@@ -146,3 +146,41 @@ async def test_a_setting_turns_them_off(make_rig):
         with pytest.raises(TooFewDisksError):
             await change
     assert (await rig.get("key"), (await describe(rig)).accepts_writes) == (b"1", False)
+
+
+async def with_only_narrow_data(make_rig, **settings):
+    rig = await make_rig(**settings)
+    await rig.stop_nodes(4, 5)
+    await rig.put("key", b"narrow")
+    return rig
+
+
+async def removal_of(rig, *numbers):
+    disks = [disk for disk in rig.pool.disks if rig.node_of(disk) in numbers]
+    job = await rig.cluster.membership.remove(disks, None, force=True)
+    return await rig.cluster.jobs.watch(job.id, 30)
+
+
+async def test_status_says_when_the_data_would_outlast_the_key(make_rig):
+    rig = await with_only_narrow_data(make_rig)
+    said = "If the catalog is lost too, the key takes 4 disks, and "
+    assert f"{said}4 work." in (await describe(rig)).summary
+    await rig.start_node(4)
+    assert f"{said}5 work." in (await describe(rig)).summary
+    await rig.start_node(5)
+    assert "catalog" not in (await describe(rig)).summary
+
+
+async def test_no_removal_leaves_too_few_disks_for_the_key(make_rig, tmp_path):
+    rig = await with_only_narrow_data(make_rig)
+    assert (await removal_of(rig, 4, 5)).state == "done"
+    with pytest.raises(RefusedError, match="key takes 4 disks, and 3 would be left"):
+        await removal_of(rig, 3)
+    assert (await rescued(rig, range(4), tmp_path / "out"))[0] == {"key": b"narrow"}
+
+
+async def test_a_plain_cluster_has_no_key_to_outlast(make_rig):
+    rig = await with_only_narrow_data(make_rig, encrypt=False)
+    assert "catalog" not in (await describe(rig)).summary
+    assert (await removal_of(rig, 3)).state == "done"
+    assert await rig.get("key") == b"narrow"
