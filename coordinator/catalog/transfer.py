@@ -18,6 +18,7 @@ from coordinator.catalog.engines.sqlite_connection import Connection, explaining
 from coordinator.catalog.format import schema
 from coordinator.catalog.transactions.database import Database, Sql, T
 from coordinator.catalog.upkeep import writers
+from coordinator.catalog.upkeep.rebuild import SEQUENCE_LEAP
 from coordinator.errors import RefusedError
 from raidpoly.filesystem.durability import sync_directory
 
@@ -44,7 +45,8 @@ async def back_up(catalog: str, file: Path) -> Counts:
 
 
 async def restore(file: Path, catalog: str) -> Counts:
-    return await _copy(str(file), catalog)
+    """What follows is newer than all that the backup has missed, even if no disk tells of that."""
+    return await _copy(str(file), catalog, leap=SEQUENCE_LEAP)
 
 
 async def move(source: str, target: str) -> Counts:
@@ -78,13 +80,19 @@ async def _opened(catalog: str) -> AsyncIterator[Database]:
         await database.close()
 
 
-async def _copy(source: str, target: str, *, migrate: bool = True) -> Counts:
+async def _copy(source: str, target: str, *, migrate: bool = True, leap: int = 0) -> Counts:
     loop = asyncio.get_running_loop()
 
     async def fill(snapshot: Sql, version: int) -> Counts:
         wanted = len(schema.MIGRATIONS) if migrate else version
+
+        def change(sql: Sql) -> Counts:
+            counts = _fill(sql, snapshot, version, wanted)
+            sql.run("UPDATE cluster SET sequence = sequence + ?", leap)
+            return counts
+
         async with _opened(target) as database:
-            return await database.transact(lambda sql: _fill(sql, snapshot, version, wanted))
+            return await database.transact(change)
 
     def with_snapshot(snapshot: Sql) -> Counts:
         """Its thread only waits, so the target's may use its connection."""

@@ -108,6 +108,13 @@ def add_tombstone(tx: Transaction, sequence: int, record: bytes) -> None:
     tx.sql.queue("INSERT INTO tombstones VALUES (?, ?, ?)", *checksums.sealed(sequence, record))
 
 
+def add_old_tombstone(tx: Transaction, sequence: int, record: bytes) -> None:
+    """An outdated catalog may have given its sequence out again. It then waits behind a new one."""
+    if tx.sql.one("SELECT 1 FROM tombstones WHERE sequence = ?", sequence):
+        sequence = tx.sequence = tx.following_sequence
+    add_tombstone(tx, sequence, record)
+
+
 def rewrite_tombstone(
     tx: Transaction,
     outbox: Outbox,
@@ -118,8 +125,11 @@ def rewrite_tombstone(
 ) -> None:
     """It keeps its sequence, or it would end what has been written to its key since."""
     segments.retire(tx, [old.id], revives=False)
-    tx.sql.run("DELETE FROM tombstones WHERE sequence = ?", sequence)
-    add_tombstone(tx, sequence, outbox.add(tx, tombstone, profile, old.layout, sequence=sequence))
+    query = "DELETE FROM tombstones WHERE record = ?"  # Which no index serves.
+    if not tx.sql.run(f"{query} AND sequence = ?", old.id, sequence):
+        tx.sql.run(query, old.id)
+    record = outbox.add(tx, tombstone, profile, old.layout, sequence=sequence)
+    add_old_tombstone(tx, sequence, record)
 
 
 def spent_tombstones(sql: Sql, limit: int) -> list[tuple[int, bytes]]:

@@ -94,7 +94,7 @@ def enter(tx: Transaction, outbox: Outbox, batch: Iterable[Found]) -> None:
         elif isinstance(record, BucketRecord):
             buckets.insert(tx, record, record_id)
         elif isinstance(record, Tombstone):
-            records.add_tombstone(tx, sequence, record_id)
+            records.add_old_tombstone(tx, sequence, record_id)
         else:
             members.set_record(tx, record_id)
 

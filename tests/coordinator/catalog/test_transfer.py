@@ -11,6 +11,7 @@ from coordinator.catalog.catalog import Catalog
 from coordinator.catalog.engines.location import open_database
 from coordinator.catalog.engines.sqlite_connection import Connection
 from coordinator.catalog.format import schema
+from coordinator.catalog.upkeep.rebuild import SEQUENCE_LEAP
 from coordinator.errors import CatalogUnavailableError, RefusedError
 from raidpoly.errors import RaidpolyError
 from tests.rig import noise
@@ -47,7 +48,9 @@ async def test_every_table_survives_the_way_to_postgres_and_back(
     await transfer.back_up(postgres_url, tmp_path / "backup")
     assert stat.S_IMODE((tmp_path / "backup").stat().st_mode) == 0o600
     await transfer.restore(tmp_path / "backup", str(tmp_path / "restored"))
-    assert dump(tmp_path / "restored") == before
+    ((cluster, sequence, *rest),) = before["cluster"]
+    leapt = {"cluster": {(cluster, sequence + SEQUENCE_LEAP, *rest)}}
+    assert dump(tmp_path / "restored") == before | leapt
     assert [path.name for path in tmp_path.glob("*backup*")] == ["backup"]
 
 

@@ -1,12 +1,19 @@
 """With only k disks left, writes take a narrower profile, and are widened when disks return."""
 
+import asyncio
+import shutil
+from functools import partial
+
 import pytest
 
 from coordinator.api.admin import status
+from coordinator.catalog import transfer
 from coordinator.catalog.access.identity import Identity, Role
 from coordinator.catalog.namespace import uploads
 from coordinator.errors import NoSuchKeyError, RefusedError, TooFewDisksError
-from raidpoly.protocol.reports.recovery import RescueReport
+from coordinator.upkeep.recovery import recover
+from raidpoly.protocol.reports.encryption import EncryptionReport
+from raidpoly.protocol.reports.recovery import RecoverReport, RescueReport
 from raidpoly.recovery.bare import open_disks
 from raidpoly.recovery.rescue import rescue
 from raidpoly.shards.keys.key_file import KeyUnavailableError
@@ -184,3 +191,54 @@ async def test_a_plain_cluster_has_no_key_to_outlast(make_rig):
     assert "catalog" not in (await describe(rig)).summary
     assert (await removal_of(rig, 3)).state == "done"
     assert await rig.get("key") == b"narrow"
+
+
+async def split_in_halves(make_rig, tmp_path, restore, change, **settings):
+    """One backup serves each half of 2+2 in turn. Neither can show the other's changes."""
+    rig = await make_rig(4, profile="2+2", **settings)
+    await rig.cluster.members_recorder.record()
+    for key in "kept", *(f"{half}-{number}" for half in (0, 2) for number in range(9)):
+        await rig.put(key, b"before")
+    await rig.stop_nodes(0, 1, 2, 3)
+    await rig.stop_coordinator()
+    await transfer.back_up(rig.settings["catalog"], tmp_path / "backup")
+    await restore(tmp_path / "backup", str(tmp_path / "restored"))
+    for half, catalog in (0, rig.settings["catalog"]), (2, str(tmp_path / "restored")):
+        await rig.start_coordinator(catalog=catalog)
+        for number in half, half + 1:
+            await rig.start_node(number)
+        await change(rig, half)
+        await rig.stop_nodes(half, half + 1)
+        await rig.stop_coordinator()
+    await rig.start_coordinator()
+    for number in range(4):
+        await rig.start_node(number)
+    await recover(rig.store, report := RecoverReport())
+    return rig, report
+
+
+async def test_halves_that_used_the_same_sequences_are_recovered(make_rig, tmp_path):
+    async def change(rig, half):
+        await rig.store.delete(BUCKET, [f"{half}-{number}" for number in range(9)])
+        await rig.put(f"new{half}", b"narrow")
+
+    by_hand = partial(asyncio.to_thread, shutil.copy)
+    rig, report = await split_in_halves(make_rig, tmp_path, by_hand, change, encrypt=False)
+    assert (report.needed, report.objects) == (True, 3)
+    assert [await rig.get(key) for key in ("new0", "new2")] == [b"narrow"] * 2
+    await rig.store.keys.enable(None)  # Which writes every tombstone again.
+    await rig.cluster.encrypter.run_to_end(EncryptionReport())
+    await rig.catalog.verify()
+    await rig.collect()
+    await rig.collect()
+    assert await rig.catalog.read(lambda sql: sql.all("SELECT 1 FROM tombstones")) == []
+    assert (await rescued(rig, range(4), tmp_path / "out"))[0].keys() == {"kept", "new0", "new2"}
+
+
+async def test_what_follows_a_restore_wins_over_what_the_backup_had_missed(make_rig, tmp_path):
+    async def change(rig, half):
+        for _ in range(1 if half else 20):
+            await rig.put("kept", b"later" if half else b"earlier")
+
+    rig, _ = await split_in_halves(make_rig, tmp_path, transfer.restore, change)
+    assert await rig.get("kept") == b"later"
