@@ -79,6 +79,8 @@ class Site:
         """Start those that are not running, by default of all."""
         names = names or list(self.hosts)
         for name in names:
+            if not wait:  # Those have been told to die, which may take them a moment.
+                self.processes[name].wait(PATIENCE_SECONDS)
             if not self.is_running(name):
                 self._start(name)
         if wait:
