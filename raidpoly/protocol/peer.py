@@ -6,7 +6,10 @@ only what our own servers send, where every reply states its length.
 """
 
 import asyncio
+import contextlib
+import socket
 import ssl
+import struct
 from collections.abc import Callable, Sequence
 from typing import TypeVar, cast
 from urllib.parse import urlsplit
@@ -39,6 +42,7 @@ STARVED_SECONDS = 0.05
 MAX_EXTENSIONS = 2
 MAX_IDLE_CONNECTIONS = 32
 SEND_BUFFER_BYTES = 256 << 10
+_DISCARD_UNSENT = struct.pack("ii", 1, 0)
 
 
 class TlsError(NodeError):
@@ -74,6 +78,12 @@ class Connection(asyncio.BufferedProtocol):
             self._transport.writelines(pieces)
 
     def abort(self, reason: str = "the call was given up") -> None:
+        is_answered = self.reply.done() and not self.reply.cancelled()
+        if not (self.closed or is_answered or self._transport.is_closing()):
+            # Or the kernel would deliver a write after a partition, and after the shard's delete.
+            with contextlib.suppress(AttributeError, OSError):  # TLS may have let go of its socket.
+                own = self._transport.get_extra_info("socket")
+                own.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _DISCARD_UNSENT)
         self.closed = True
         self._transport.abort()
         self._settle(NodeError(Problem.UNREACHABLE, reason))

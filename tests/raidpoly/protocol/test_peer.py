@@ -1,5 +1,6 @@
 import asyncio
 import contextlib
+import socket
 import time
 
 import pytest
@@ -71,3 +72,18 @@ async def test_a_stall_of_our_own_is_not_blamed_on_the_peer():
 
     async with peer_of(answer_after_a_stall) as peer:
         assert await peer.request("GET", "/", b"", 5, 0.5) == b"hello"
+
+
+async def test_a_call_that_is_given_up_never_arrives_later():
+    """As after a partition, when the kernel would still deliver what it had been handed."""
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        server.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4096)
+        peer = Peer(f"http://127.0.0.1:{server.getsockname()[1]}", Signer("c", "s"))
+        with pytest.raises(NodeError, match="no answer"):
+            await peer.request("POST", "/", bytes(30_000), 5, 0.05)
+        await asyncio.sleep(0)
+        received = 0
+        with server.accept()[0] as connection, contextlib.suppress(ConnectionResetError):
+            while piece := await asyncio.to_thread(connection.recv, 1 << 20):
+                received += len(piece)
+        assert received < 30_000
