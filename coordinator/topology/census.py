@@ -38,8 +38,8 @@ class Census:
         """Given the whole table. So it does not matter who changed that, or in which order."""
         known = self._rows
         for row in [row for row in rows if known.get(row[0]) != row]:
-            known[row[0]] = row
             self._set(*row)
+            known[row[0]] = row
         if len(known) > len(rows):
             for key in known.keys() - {row[0] for row in rows}:
                 del known[key]
