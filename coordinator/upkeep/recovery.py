@@ -41,6 +41,8 @@ from raidpoly.shards.records import BucketRecord, Extent, ObjectRecord, Record, 
 
 BATCH_SEGMENTS = 256
 MAX_LISTED = 10_000
+# Longer than a node's pause between its announcements.
+NODES_SECONDS = 3.0
 
 
 async def recover(store: Store, report: RecoverReport, file_secret: bytes | None = None) -> None:
@@ -54,6 +56,9 @@ async def recover(store: Store, report: RecoverReport, file_secret: bytes | None
         await catalog.write(lambda _: None)  # Damage that was just found is set aside first.
         pool.recheck_marks()
         await pool.refresh()
+        if catalog.distrust and _may_have_lost_nodes(store):
+            await asyncio.sleep(NODES_SECONDS)
+            await pool.refresh()
         if not any(link.online for link in pool.disks.values()):
             raise UnavailableError("No disk is online. Start the nodes, and recover again.")
         keys = key_sources(catalog, file_secret)
@@ -83,6 +88,10 @@ async def discard_strays(store: Store) -> None:
         after = names[-1]
         sound = {id_ for id_, disk in store.pool.view().items() if disk.counts and not disk.behind}
         await catalog.write(expected_shards.discard_kept, names, sound)
+
+
+def _may_have_lost_nodes(store: Store) -> bool:
+    return not store.pool.nodes or any(link.node is None for link in store.keys.members())
 
 
 async def _is_known_to_be_needed(store: Store) -> bool:

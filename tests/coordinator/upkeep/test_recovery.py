@@ -5,6 +5,8 @@ import shutil
 
 import pytest
 
+from coordinator.catalog.engines.pages import PAGE_BYTES
+from coordinator.catalog.engines.sqlite_connection import Connection
 from coordinator.catalog.namespace import buckets, objects, uploads
 from coordinator.catalog.storage import garbage, segments
 from coordinator.errors import NoSuchKeyError, RefusedError
@@ -329,3 +331,15 @@ async def test_without_the_list_of_members_a_part_of_a_wide_cluster_is_not_enoug
     with open_disks(list(map(rig.directory, others)), []) as disks:
         await rescue(disks, tmp_path / "rescued", report := RescueReport())
     assert not report.conclusive
+
+
+async def test_it_waits_for_the_nodes_that_a_damaged_catalog_has_just_forgotten(make_rig):
+    rig = await make_rig(3, profile="2+1")
+    await rig.put("key", b"data")
+    path = rig.catalog.database.path
+    with contextlib.closing(Connection(path, layer=None)) as connection:
+        connection.all("PRAGMA wal_checkpoint(TRUNCATE)")
+        (page,) = connection.one("SELECT rootpage FROM sqlite_master WHERE name = 'nodes'")
+    flip(path, page * PAGE_BYTES - 100)
+    await recover(rig.store, report := RecoverReport())
+    assert (report.disks, await rig.get("key")) == (3, b"data")
