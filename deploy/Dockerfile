@@ -1,4 +1,4 @@
-# From the repository's root: docker build --file deploy/Dockerfile --tag raidpoly:1.0.0 .
+# From the repository's root: docker build --file deploy/Dockerfile --tag raidpoly:1.1.0 .
 
 # The full image has the C compiler that the codec's fast kernel needs.
 FROM python:3.12 AS build

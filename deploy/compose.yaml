@@ -2,7 +2,7 @@
 # No command here formats a disk: a volume that has gone missing must not come back empty unnoticed.
 
 x-service: &service
-  image: raidpoly:1.0.0
+  image: raidpoly:1.1.0
   restart: unless-stopped
   read_only: true
   tmpfs: [/tmp]

@@ -29,7 +29,7 @@ spec:
             matchLabels: {app: raidpoly-coordinator}
       containers:
         - name: coordinator
-          image: raidpoly:1.0.0
+          image: raidpoly:1.1.0
           command: [raidpoly-coordinator]
           envFrom:
             - secretRef: {name: raidpoly}

@@ -34,7 +34,7 @@ spec:
                 matchLabels: {app: raidpoly-node}
       containers:
         - name: node
-          image: raidpoly:1.0.0
+          image: raidpoly:1.1.0
           command: [raidpoly-node]
           env:
             - name: RAIDPOLY_NODE_NAME

@@ -1,6 +1,4 @@
 import shutil
-import tarfile
-from pathlib import Path
 
 import pytest
 
@@ -13,7 +11,7 @@ from raidpoly.shards.keys.key_file import KeyUnavailableError, create_key_file, 
 from raidpoly.shards.profile import Profile
 from tests.administration import Operator
 from tests.encryption.looking import directories, files_with, shares_on
-from tests.format import test_frozen_cluster as frozen
+from tests.format import test_frozen_format_1 as frozen
 from tests.format.independent_reader import read_cluster
 from tests.rig import flip, noise, until
 
@@ -61,8 +59,7 @@ def test_a_cluster_lives_under_a_key_file_and_its_successor(cli, tmp_path):
 
 
 async def test_a_released_cluster_stays_plain_until_asked(cli, tmp_path):
-    with tarfile.open(Path(frozen.__file__).with_name("format-1.tar.xz")) as archive:
-        archive.extractall(tmp_path, filter="data")
+    frozen.unpack("format-1.tar.xz", tmp_path)
     disks = [tmp_path / f"disk{number}" for number in range(1, 7)]
     needles = [b"overwritten", b"mirrored", b"text/plain"]
     needles += [data[:24] for data in frozen.OBJECTS.values() if len(data) > 100]

@@ -1,20 +1,11 @@
 """format-1.tar.xz is a home and its disks as release 1.0 left them. It must never be made anew."""
 
-import tarfile
-from pathlib import Path
-
-import boto3
 import pytest
 
+from tests.format.frozen import client, objects, pattern, unpack
 from tests.format.independent_reader import read_cluster
 
 MIB = 1 << 20
-
-
-def pattern(size, salt):
-    return (bytes((salt + 7 * at) % 256 for at in range(251)) * (size // 251 + 1))[:size]
-
-
 OBJECTS = {
     ("files", "empty"): b"",
     ("files", "small"): pattern(1000, 1),
@@ -34,26 +25,12 @@ READER = {
 
 @pytest.fixture
 def disks(cli, tmp_path):
-    with tarfile.open(Path(__file__).with_name("format-1.tar.xz")) as archive:
-        archive.extractall(tmp_path, filter="data")
+    unpack("format-1.tar.xz", tmp_path)
     return [tmp_path / f"disk{number}" for number in range(1, 7)]
 
 
-def client(cli, **keys):
-    connection = cli.cluster.connection
-    own = dict(zip(READER, connection.credentials, strict=True))
-    return boto3.client(
-        "s3", endpoint_url=connection.endpoint, region_name="us-east-1", **(keys or own)
-    )
-
-
 def assert_whole(s3):
-    found = {
-        (name, entry["Key"]): s3.get_object(Bucket=name, Key=entry["Key"])["Body"].read()
-        for name in (bucket["Name"] for bucket in s3.list_buckets()["Buckets"])
-        for entry in s3.list_objects_v2(Bucket=name)["Contents"]
-    }
-    assert found == OBJECTS
+    assert objects(s3) == OBJECTS
     small = {"Bucket": "files", "Key": "small"}
     head = s3.head_object(**small, ChecksumMode="ENABLED")
     assert (head["ContentType"], head["Metadata"]) == ("text/plain", {"mtime": "1500000000"})
