@@ -31,6 +31,8 @@ MAX_CHANNELS = 4096
 # A client may trickle its upload, and the coordinator sends whole blocks only.
 RECEIVE_IDLE_SECONDS = 3600
 SEND_IDLE_SECONDS = 30
+# So often a silent sender is asked whether it is still there. It may have left during a partition.
+PROBE_SECONDS = 15
 _LINE_BYTES = 1024
 
 
@@ -56,6 +58,10 @@ class Channel:
             (socket.SO_SNDTIMEO, SEND_IDLE_SECONDS),
         ):
             connection.setsockopt(socket.SOL_SOCKET, option, struct.pack("ll", seconds, 0))
+        with contextlib.suppress(AttributeError, OSError):
+            connection.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+            for option in socket.TCP_KEEPIDLE, socket.TCP_KEEPINTVL:
+                connection.setsockopt(socket.IPPROTO_TCP, option, PROBE_SECONDS)
         self._reader = io.BufferedReader(io.FileIO(connection.fileno(), closefd=False), 32 << 10)
 
     def next_request(self) -> Request:
