@@ -240,12 +240,12 @@ class SegmentReader:
             for stripe in stripes:
                 at = (stripe - stripes.start) * geometry.block_bytes
                 block = view[at : at + geometry.block_bytes]
-                if self._matches(index, stripe, block):
+                if len(block) != geometry.block_length(stripe):
+                    whole = False
+                elif self._matches(index, stripe, block):
                     good[stripe][index] = block
-                    continue
-                whole = False
-                if len(block) == geometry.block_length(stripe):
-                    bad[stripe][index] = block
+                else:
+                    whole, bad[stripe][index] = False, block
             if not whole:
                 self._source.damaged(index)
             return whole
