@@ -65,6 +65,7 @@ def test_nodes_roll_under_the_released_coordinator(services, released, tmp_path)
     coordinator = services.start(
         "raidpoly-coordinator", env=SECRETS | own | {"RAIDPOLY_PORT": url.rpartition(":")[2]}
     )
+    assert coordinator.url == url  # Which waits until it listens.
     wait_until_online(2)
     assert_whole()
 

@@ -40,7 +40,7 @@ async def test_a_coordinator_whose_clock_is_behind_keeps_its_leases_until_it_fal
     assert not other.background.held
     for _ in range(BEATS_PER_LEASE):
         await other.background.heartbeat()
-    assert "repair" in other.background.held
+    assert "garbage collection" in other.background.held
     assert await other.catalog.read(writers.state_of, slow) == "closed"
 
 

@@ -1,6 +1,8 @@
+import contextlib
 import os
 import signal
 import socket
+import threading
 
 from raidpoly.local.launcher import spare_port
 from raidpoly.local.watchdog import MAX_LOG_BYTES, Restarts
@@ -18,6 +20,14 @@ def test_the_pause_grows_to_a_minute_and_ends_once_the_process_is_steady():
     assert starts == [0, 2, 6, 14, 30, 62, 122, 182]
     restarts.note_alive(242)
     assert restarts.pause_seconds == 0
+
+
+def hang_up_on_all(server):
+    """Or a `status` that came between two restarts would wait minutes for an answer."""
+    server.settimeout(0.05)
+    while server.fileno() >= 0:
+        with contextlib.suppress(OSError):
+            server.accept()[0].close()
 
 
 def test_what_dies_comes_back_and_what_was_ended_on_purpose_does_not(cli):
@@ -46,6 +56,7 @@ def test_what_dies_comes_back_and_what_was_ended_on_purpose_does_not(cli):
     with cli.home.locked("processes"):
         crash("coordinator")
         rival = socket.create_server(("127.0.0.1", port))
+    threading.Thread(target=hang_up_on_all, args=[rival], daemon=True).start()
     with rival:
         wait_for(lambda: "Cannot listen" in processes.log_file("coordinator").read_text())
         wait_for(lambda: "to restart it. Its last words" in (s := status()) and f"{port}" in s)

@@ -19,13 +19,13 @@ def acknowledge_early():
     put, postponed = Store.put, set()
 
     async def hasty(store, content, etag, attributes, *arguments):
-        async def commit_later(change):
+        async def commit_later(*change):
             await asyncio.sleep(0.5)
-            await store.recorder.commit(change)
+            await store.recorder.commit(*change)
 
         class Postponing:
-            async def commit(self, change):
-                postponed.add(asyncio.create_task(commit_later(change)))
+            async def commit(self, *change):
+                postponed.add(asyncio.create_task(commit_later(*change)))
 
         stand_in = Store.__new__(Store)
         stand_in.__dict__ = store.__dict__ | {"recorder": Postponing()}
