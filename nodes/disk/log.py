@@ -120,8 +120,14 @@ class ShardLog:
             with self._index_lock:
                 entries = self._index.find(names)
             found = read_entries(self._root, entries.values(), uncached=uncached)
-            if doubtful := [name for name in entries if not isinstance(found.get(name), bytes)]:
-                # They may have been moved or deleted meanwhile. Under the lock they cannot be.
+            doubtful = [
+                name
+                for name, entry in entries.items()
+                if not (isinstance(data := found.get(name), bytes) and is_intact(entry, data))
+            ]
+            if doubtful:
+                # They may have been moved or deleted meanwhile, even in the middle of the read.
+                # Under the lock they cannot be.
                 with self._index_lock:
                     now = self._index.find(doubtful)
                     changed = [name for name in doubtful if now.get(name) != entries[name]]

@@ -276,3 +276,20 @@ def test_read_errors_are_neither_absence_nor_lasting(root, monkeypatch):
             disk.read(NAMES[0], 0, 1)
         assert failure.value.errno == errno.EIO
         assert held(disk) == SHARDS
+
+
+def test_a_read_that_a_compaction_cuts_short_is_made_again(root, monkeypatch):
+    store(root)
+    file, name, pread = only_file(root), NAMES[0], os.pread
+    with opened(root) as disk:
+
+        def overtaken(descriptor, length, offset):
+            monkeypatch.undo()
+            start = pread(descriptor, FRAME_BYTES + 10, offset)
+            disk.log._empty(file.id)
+            return start
+
+        disk.tidy()
+        monkeypatch.setattr(os, "pread", overtaken)
+        assert disk.log.get(name) == SHARDS[name]
+        assert not os.path.exists(file.path)
