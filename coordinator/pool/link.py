@@ -36,6 +36,8 @@ R = TypeVar("R")
 CALL_SECONDS = 30.0
 READ_SECONDS = 15.0
 SHUN_SECONDS = 5.0
+# Of the slowest disk that is waited for.
+SLOWEST_BYTES_PER_SECOND = 4 << 20
 # A batch of writes costs an fsync, which is worth a short wait under load. One of reads is not.
 WRITE_LINGER_SECONDS = 0.002
 

@@ -77,13 +77,11 @@ async def read_if_sound(segments: Sequence[tuple[Extent, Sequence[Copy]]]) -> li
     ):
         content = None
         if spans and set(map(len, blocks)) == {spans[0][2]}:
-            _, profile, last = ShardName.parse(spans[-1][0][0])
-            if last < profile.k:
-                content = b"".join(blocks)[: extent.size]
-            else:
-                by_index = {s[0][0][-1]: block for s, block in zip(spans, blocks, strict=True)}
-                shards = [by_index.get(index) for index in range(profile.n)]
-                content = codec_for(profile).decode(shards, extent.size)
+            names = [name for (name, _), _, _ in spans]
+            profile = ShardName.parse(names[0]).profile
+            by_index = {name[-1]: block for name, block in zip(names, blocks, strict=True)}
+            shards = [by_index.get(index) for index in range(profile.n)]
+            content = codec_for(profile).decode(shards, extent.size)
         contents.append(content if content and blake3(content).digest() == extent.digest else None)
     return contents
 

@@ -43,6 +43,18 @@ def table_entry(table: bytes, profile: Profile, index: int, stripe: int) -> byte
     return table[at : at + DIGEST_BYTES]
 
 
+def blocks_match(
+    table: bytes, segment: bytes, geometry: Geometry, index: int, stripes: range, data: Buffer
+) -> bool:
+    """Whether `data` is what one shard holds of these stripes."""
+    view, size, profile = memoryview(data), geometry.block_bytes, geometry.profile
+    return all(
+        block_digest(segment, profile, index, stripe, view[at * size :][:size])
+        == table_entry(table, profile, index, stripe)
+        for at, stripe in enumerate(stripes)
+    )
+
+
 def max_footer_bytes(geometry: Geometry) -> int:
     return geometry.table_bytes + 128 + TRAILER.size
 
@@ -88,9 +100,8 @@ class Footer(Struct, frozen=True, array_like=True):
 
     @property
     def root(self) -> bytes:
-        name = self.name
-        key = _ROOT_KEY.pack(name, name[SEGMENT_ID_BYTES], name[-2], self.size, b"root")
-        return blake3(self.table, key=key).digest()
+        segment, k, m = self.name[:SEGMENT_ID_BYTES], self.name[-3], self.name[-2]
+        return table_root(segment, Profile(k, m), self.size, self.table)
 
 
 @functools.lru_cache(maxsize=4096)

@@ -11,11 +11,12 @@ from typing import NamedTuple
 
 from coordinator.catalog.storage.segments import Segment
 from coordinator.objects.store import Store
+from coordinator.pool.link import SLOWEST_BYTES_PER_SECOND
 from coordinator.upkeep.audit import separation
 from coordinator.upkeep.audit.diagnosis import Diagnosis, Evidence, diagnose, has_true_footer
 from coordinator.upkeep.audit.disk_calls import DiskCalls, DiskUnreachableError
 from coordinator.upkeep.audit.download import Downloader
-from coordinator.upkeep.audit.fingerprints import BYTES_PER_SECOND, ShardAnswers, links_of
+from coordinator.upkeep.audit.fingerprints import ShardAnswers, links_of
 from coordinator.upkeep.audit.report_builder import ReportBuilder
 from raidpoly.protocol.audit_messages import Answer, Answers, Challenge, Question
 from raidpoly.protocol.reports.audit import Group, Method
@@ -125,7 +126,7 @@ class DamageSearch:
         async def ask(index: int) -> None:
             name = shard_name(self._segment.id, self._profile, index)
             message = Challenge(self._seed, [Question(name, self._payload_bytes, True)])
-            seconds = 2 * self._payload_bytes / BYTES_PER_SECOND
+            seconds = 2 * self._payload_bytes / SLOWEST_BYTES_PER_SECOND
             with contextlib.suppress(DiskUnreachableError):
                 link = self._links[index]
                 reply = await self._calls.call(link, "fingerprint", message, Answers, seconds)

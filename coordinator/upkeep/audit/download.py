@@ -12,7 +12,7 @@ from coordinator.upkeep.audit.disk_calls import DiskCalls, DiskUnreachableError
 from raidpoly.codec import Buffer, Fingerprint
 from raidpoly.errors import FormatError, NewerFormatError
 from raidpoly.protocol.messages import SMALL_BYTES, Problem
-from raidpoly.shards.footer import Footer, block_digest, max_footer_bytes, table_entry
+from raidpoly.shards.footer import Footer, blocks_match, max_footer_bytes
 from raidpoly.shards.geometry import DIGEST_BYTES, Geometry
 from raidpoly.shards.names import shard_name
 from raidpoly.shards.reader import UnreadableError
@@ -109,12 +109,7 @@ class Downloader:
         assert self._table is not None
         if folded:
             folded.update(data)
-        view, size = memoryview(data), self._geometry.block_bytes
-        return all(
-            block_digest(self._segment.id, self._profile, index, stripe, view[at * size :][:size])
-            == table_entry(self._table, self._profile, index, stripe)
-            for at, stripe in enumerate(stripes)
-        )
+        return blocks_match(self._table, self._segment.id, self._geometry, index, stripes, data)
 
     def _name(self, index: int) -> bytes:
         return shard_name(self._segment.id, self._profile, index)

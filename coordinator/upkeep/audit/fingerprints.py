@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from coordinator.catalog.storage.segments import Segment
-from coordinator.pool.link import DiskLink
+from coordinator.pool.link import SLOWEST_BYTES_PER_SECOND, DiskLink
 from coordinator.pool.pool import Pool
 from coordinator.topology.disks import Membership
 from coordinator.upkeep.audit.disk_calls import SHARD_PROBLEMS, DiskCalls, DiskUnreachableError
@@ -17,7 +17,6 @@ from raidpoly.shards.geometry import payload_bytes
 from raidpoly.shards.names import shard_names
 
 # The slowest disk that is waited for.
-BYTES_PER_SECOND = 4 << 20
 SECONDS_PER_SHARD = 0.02
 
 
@@ -59,7 +58,9 @@ async def challenge(pool: Pool, calls: DiskCalls, batch: Sequence[Segment]) -> l
 
     async def ask(link: DiskLink) -> None:
         questions = [question for _, _, question in asked[link]]
-        seconds = sum(q.payload_bytes / BYTES_PER_SECOND + SECONDS_PER_SHARD for q in questions)
+        seconds = sum(
+            q.payload_bytes / SLOWEST_BYTES_PER_SECOND + SECONDS_PER_SHARD for q in questions
+        )
         try:
             message = Challenge(seed, questions)
             answers = (await calls.call(link, "fingerprint", message, Answers, seconds)).answers

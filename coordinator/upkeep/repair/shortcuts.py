@@ -12,7 +12,7 @@ from blake3 import blake3
 
 from coordinator.catalog.storage.segments import Segment
 from coordinator.objects.store import Store
-from coordinator.pool.link import CALL_SECONDS, DiskLink, ReadError
+from coordinator.pool.link import CALL_SECONDS, SLOWEST_BYTES_PER_SECOND, DiskLink, ReadError
 from coordinator.pool.segment_writer import write_shard
 from raidpoly.codec import Buffer
 from raidpoly.errors import FormatError
@@ -25,7 +25,7 @@ from raidpoly.protocol.messages import (
 )
 from raidpoly.protocol.patch_messages import Examine, Examined, Patch
 from raidpoly.shards.encoder import codec_for
-from raidpoly.shards.footer import Footer, block_digest, max_footer_bytes, table_entry
+from raidpoly.shards.footer import Footer, blocks_match, max_footer_bytes, table_entry
 from raidpoly.shards.geometry import Geometry
 from raidpoly.shards.names import shard_name
 from raidpoly.shards.reader import SegmentReader
@@ -33,8 +33,6 @@ from raidpoly.shards.reader import SegmentReader
 WINDOW_BYTES = 2 << 20
 MAX_PATCH_BYTES = MAX_MESSAGE_BYTES // 4
 SHUN_SECONDS = 120.0
-# The slowest disk that is waited for.
-BYTES_PER_SECOND = 4 << 20
 
 Written = dict[int, int]
 """For each shard that is now good, the bytes that were sent to its disk."""
@@ -109,7 +107,7 @@ class _Shard:
         self.geometry = Geometry(segment.layout.profile, segment.seal.size)
         self._seal = segment.seal
         self._name = shard_name(segment.id, segment.layout.profile, index)
-        self._seconds = CALL_SECONDS + 2 * self.geometry.payload_bytes / BYTES_PER_SECOND
+        self._seconds = CALL_SECONDS + 2 * self.geometry.payload_bytes / SLOWEST_BYTES_PER_SECOND
 
     def footer_with(self, table: bytes) -> bytes | None:
         """None unless that is the upload's table."""
@@ -171,9 +169,5 @@ class _Shard:
             yield data
 
     def _require_true(self, table: bytes, stripes: range, data: Buffer) -> None:
-        view, size, profile = memoryview(data), self.geometry.block_bytes, self.geometry.profile
-        for at, stripe in enumerate(stripes):
-            block = view[at * size :][:size]
-            digest = block_digest(self._seal.id, profile, self.index, stripe, block)
-            if digest != table_entry(table, profile, self.index, stripe):
-                raise FormatError("a block does not match its digest")
+        if not blocks_match(table, self._seal.id, self.geometry, self.index, stripes, data):
+            raise FormatError("a block does not match its digest")
